@@ -1,0 +1,1 @@
+"""Where it runs: Prefect, Dask, and the terminal's progress bars."""

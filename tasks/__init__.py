@@ -1,0 +1,1 @@
+"""Prefect tasks. Each reads, spreads a model over Dask, and writes."""
