@@ -1,0 +1,1 @@
+"""Grids, map frames and footprints."""

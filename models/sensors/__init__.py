@@ -1,0 +1,1 @@
+"""Where a scene claims that its pixels lie."""
