@@ -1,0 +1,1 @@
+"""The Ortra membrane and the adjustment built on it."""

@@ -1,0 +1,63 @@
+"""What the ties say about the mosaic's error. None of it can show a bias that all ties share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from models.matching.ties import Ties
+from models.membrane.adjustment import Fit
+from models.membrane.least_squares import REJECTED_BELOW
+from models.membrane.placement import Similarity
+
+
+@dataclass(frozen=True)
+class Spread:
+    rmse: float
+    ce90: float
+
+    @classmethod
+    def of(cls, errors: np.ndarray) -> "Spread | None":
+        lengths = abs(errors[np.isfinite(errors)])
+        return cls(float(np.sqrt(np.mean(lengths**2))), float(np.quantile(lengths, 0.9))) if len(lengths) else None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mosaic: Spread | None
+    before: Spread | None
+    withheld: Spread | None
+    helmert: Spread | None
+    free_net: Spread | None
+
+
+def estimate(fits: Sequence[Fit], propagated: Sequence[np.ndarray]) -> Estimate:
+    """`propagated` samples each scene's propagated error evenly over its ground.
+
+    The mosaic's mean square error has two parts. One is what withheld ties miss by, less their own
+    noise, which is their scatter about the full adjustment. The other is the error that this noise
+    leaves in the adjustment, and that grows on ground without ties.
+    """
+    good = [fit.trust >= REJECTED_BELOW for fit in fits]
+    own = [fit.ties[kept] for fit, kept in zip(fits, good, strict=True)]
+    ties, kept = Ties.join(own), np.concatenate(good)
+    withheld = np.concatenate([fit.withheld for fit in fits])[kept]
+    noise = np.concatenate([fit.noise for fit in fits])[kept]
+    mosaic = None
+    if (tested := np.isfinite(withheld)).any():
+        excess = np.average((abs(withheld) ** 2 - abs(noise) ** 2)[tested], weights=ties.sigmas[tested] ** -2)
+        mosaic = _mixture(max(excess, 0) + np.concatenate(propagated) ** 2)
+    helmert = [
+        part.targets - Similarity.fit(part.starts, part.targets).to_target(part.starts) for part in own if len(part)
+    ]
+    free = [fit.free_residuals for fit in fits if fit.free_residuals is not None]
+    others = ties.shifts, withheld, np.concatenate([np.zeros(0), *helmert]), np.concatenate([np.zeros(0), *free])
+    return Estimate(mosaic, *map(Spread.of, others))
+
+
+def _mixture(variances: np.ndarray) -> Spread:
+    """Of circular normal errors whose size varies from place to place."""
+    variances = np.maximum(variances, 1e-12)
+    ce90 = optimize.brentq(lambda r: np.exp(-(r**2) / variances).mean() - 0.1, 0, 2 * np.sqrt(variances.max()))
+    return Spread(float(np.sqrt(variances.mean())), float(ce90))

@@ -1,0 +1,77 @@
+"""One adjustment for all scenes: a net for each, coupled by the links in their overlaps."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from models.matching.ties import Ties
+from models.membrane.folds import FEWEST_FOR_BLOCKS, nearest_others, spatial_folds
+from models.membrane.least_squares import robust_rms
+from models.membrane.net import Net, Stiffness
+from models.membrane.placement import Placement
+from models.membrane.stiffness import Choice
+from models.membrane.system import System
+
+LEAST_SIGMA_PX = 0.03
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One scene's part of the adjustment."""
+
+    placement: Placement
+    ties: Ties
+    trust: np.ndarray  # of each tie, 0 to 1
+    withheld: np.ndarray  # each tie's residual against a fit without its block
+    noise: np.ndarray  # its residual against the fit with all ties, weighted by their uncertainty
+    node_errors: np.ndarray  # propagated standard deviation at each node, in metres
+    stiffness: Stiffness | None
+    free_residuals: np.ndarray | None = None  # equation (12), at each node
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return self.ties.targets - self.placement.to_target(self.ties.starts)
+
+
+def calibrated(net: Net, placement: Placement, surveyed: int) -> Net:
+    """Scales the sigmas to the scatter between neighbouring ties, which no smooth error can add to."""
+    ties = net.ties[: len(net.ties) - surveyed]
+    if len(ties) < FEWEST_FOR_BLOCKS:
+        return net
+    residuals, other = ties.targets - placement.to_target(ties.starts), nearest_others(ties.targets)
+    scale = robust_rms(abs(residuals - residuals[other]) / np.hypot(ties.sigmas, ties.sigmas[other]))
+    sigmas = np.r_[np.maximum(ties.sigmas * scale, LEAST_SIGMA_PX * net.pixel), net.ties.sigmas[len(ties) :]]
+    return replace(net, ties=replace(net.ties, sigmas=sigmas))
+
+
+def adjust(system: System, choice: Choice) -> list[Fit]:
+    problem, to_nodes = system.problem(choice.stiffnesses, choice.lean_m)
+    groups, is_link = system.groups, system.is_link
+    # Links start faint, so that a false one cannot bend its scene to fit before it is found out.
+    trust = problem.reweigh(np.where(is_link, 0.01, 1.0), 4, groups, is_link)
+    folds = np.full(len(trust), -1)
+    folds[~is_link] = spatial_folds(
+        system.observations.targets[~is_link], float(np.median([n.pixel for n in system.nets]))
+    )
+    applied = np.isin(np.arange(to_nodes.shape[1]), to_nodes.indices)  # the lean is estimated, but moves no pixel
+    withheld = problem.withheld_residuals(trust, folds, applied)
+    solution, samples = problem.solve(trust) * applied, problem.error_samples(trust)
+    displacements, noise = to_nodes @ solution, problem.residuals(solution)
+
+    fits = []
+    for k, (net, (first, end)) in enumerate(zip(system.nets, pairwise(system.first_nodes), strict=True)):
+        placement = Placement(net.mesh.nodes, net.mesh.nodes + displacements[first:end], net.mesh.triangles)
+        errors = np.sqrt(np.mean(abs(to_nodes[first:end] @ samples) ** 2, 1))
+        fits.append(
+            Fit(
+                placement,
+                net.ties,
+                trust[groups == k],
+                withheld[groups == k],
+                noise[groups == k],
+                errors,
+                choice.stiffnesses[k],
+            )
+        )
+    return fits

@@ -1,0 +1,86 @@
+"""The quality mesh (paper §3.2)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+import triangle
+from scipy import sparse, spatial
+
+from models.geometry.grid import as_complex, as_pairs
+
+SNAP_M = 0.01
+
+
+@dataclass(frozen=True)
+class Mesh:
+    nodes: np.ndarray
+    triangles: np.ndarray  # (n, 3), anticlockwise
+
+    @cached_property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """(centre, neighbour): each edge twice, once from either end, sorted by centre."""
+        count = len(self.nodes)
+        tails, heads = self.triangles.ravel().astype("int64"), np.roll(self.triangles, 1, 1).ravel().astype("int64")
+        both = sparse.csr_array(
+            (np.ones(2 * len(tails), bool), (np.r_[tails, heads], np.r_[heads, tails])), (count,) * 2
+        )
+        return np.repeat(np.arange(count), np.diff(both.indptr)), both.indices
+
+    @cached_property
+    def triangle_areas(self) -> np.ndarray:
+        """Signed: negative where a triangle is folded over."""
+        a, b, c = self.nodes[self.triangles].T
+        return ((b - a).conj() * (c - a)).imag / 2
+
+    @cached_property
+    def node_areas(self) -> np.ndarray:
+        return np.bincount(self.triangles.ravel(), np.repeat(self.triangle_areas / 3, 3), len(self.nodes))
+
+    @cached_property
+    def _centroids(self) -> spatial.KDTree:
+        return spatial.KDTree(as_pairs(self.nodes[self.triangles].mean(1)))
+
+    def interpolation(self, points: np.ndarray) -> sparse.csr_array:
+        """Barycentric weights, points × nodes. Beyond the mesh, a triangle at its rim is extended."""
+        count = min(12, len(self.triangles))
+        near = self._centroids.query(as_pairs(points), count)[1].reshape(len(points), count)
+        corners = self.nodes[self.triangles[near]] - points[:, None, None]
+        weights = (np.roll(corners, -1, 2).conj() * np.roll(corners, -2, 2)).imag
+        weights /= weights.sum(2, keepdims=True)
+        rows = np.arange(len(points))
+        best = weights.min(2).argmax(1)
+        weights = weights[rows, best]
+        weights[abs(weights) < 1e-9] = 0
+        matrix = sparse.csr_array(
+            (weights.ravel(), (rows.repeat(3), self.triangles[near[rows, best]].ravel())),
+            (len(points), len(self.nodes)),
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def build_mesh(points: np.ndarray, outline: np.ndarray, spacing: float, min_angle: int = 20) -> Mesh:
+    """Delaunay over `points` and a rim around them and `outline`, with Steiner points.
+
+    No angle stays below `min_angle`, and no triangle larger than half a square of `spacing`.
+    This is the only use of `triangle`, which ends the process on duplicate or non-finite vertices.
+    """
+    everything = np.concatenate([points, outline])
+    if not len(everything) or not np.isfinite(everything).all():
+        raise ValueError("A mesh needs finite points.")
+    centre = everything.mean()
+    # The margin makes even collinear points span an area, and its square corners keep the rim's angles wide.
+    hull = shapely.MultiPoint(as_pairs(everything - centre)).minimum_rotated_rectangle
+    rim = hull.buffer(spacing / 2, cap_style="square", join_style="mitre")
+    rim_points = as_complex(shapely.get_coordinates(rim))[:-1]
+    inner = points - centre
+    close = spatial.KDTree(as_pairs(inner)).query_pairs(SNAP_M, output_type="ndarray")
+    vertices = np.concatenate([rim_points, np.delete(inner, close[:, 1])])
+    segments = np.stack([np.arange(len(rim_points)), np.roll(np.arange(len(rim_points)), -1)], 1)
+    area = spacing**2 / 2
+    steiner_limit = int(20 * len(vertices) + 10 * rim.area / area)
+    switches = f"pQq{min_angle}a{area:.3f}S{steiner_limit}"
+    result = triangle.triangulate({"vertices": as_pairs(vertices), "segments": segments}, switches)
+    return Mesh(as_complex(result["vertices"]) + centre, result["triangles"].astype("int64"))

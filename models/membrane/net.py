@@ -1,0 +1,95 @@
+"""One scene's unknowns: a trend (affine, and wobble along the track) and a membrane on top of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+from scipy import sparse
+
+from models.geometry.grid import as_complex, as_pairs
+from models.matching.ties import Ties
+from models.membrane.mesh import Mesh, build_mesh
+from models.membrane.ortra import Membrane
+
+MESH_SPACING_PX = 80
+MOST_STEINER_CELLS = 20_000
+
+# What is believed of the affine part before any tie is seen, as standard deviations.
+SHIFT_M = 1e4
+TURN = 0.03
+SHEAR = 0.003
+
+
+@dataclass(frozen=True)
+class Stiffness:
+    """How far a scene may leave its affine, as the size and the correlation length of what is expected."""
+
+    wobble_px: float = 0.0
+    wobble_length_m: float = 1000.0
+    across: bool = False  # whether the track is the outline's shorter side
+    membrane_px: float = 0.0
+    membrane_length_m: float = 600.0
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    to_nodes: sparse.csr_array  # unknowns → displacements of the mesh's nodes
+    prior: sparse.csr_array  # observations of unit weight whose value is zero
+
+
+@dataclass(frozen=True)
+class Net:
+    outline: np.ndarray  # in the start system
+    pixel: float
+    ties: Ties
+    min_angle: int = 20
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        # Beyond some thousand square kilometres, the mesh coarsens where it has no ties, to bound the system's size.
+        area = shapely.MultiPoint(as_pairs(self.outline)).convex_hull.area
+        spacing = max(MESH_SPACING_PX * self.pixel, np.sqrt(area / MOST_STEINER_CELLS))
+        return build_mesh(self.ties.starts, self.outline, spacing, self.min_angle)
+
+    @cached_property
+    def membrane(self) -> Membrane:
+        return Membrane.by_distance(self.mesh)
+
+    @cached_property
+    def at_ties(self) -> sparse.csr_array:
+        return self.mesh.interpolation(self.ties.starts)
+
+    @cached_property
+    def _long_side(self) -> complex:
+        box = shapely.MultiPoint(as_pairs(self.outline)).minimum_rotated_rectangle
+        side = max(np.diff(as_complex(shapely.get_coordinates(box))), key=abs)
+        return side / abs(side)
+
+    def unknowns(self, stiffness: Stiffness) -> Unknowns:
+        z = self.mesh.nodes - self.outline.mean()
+        # Each column is scaled by its prior, so its coefficient is expected to be 0 ± 1.
+        columns = [sparse.csr_array(np.stack([np.full_like(z, SHIFT_M), TURN * z, SHEAR * z.conj()], 1))]
+        if stiffness.wobble_px:
+            along = (z / self._long_side).imag if stiffness.across else (z / self._long_side).real
+            columns.append(stiffness.wobble_px * self.pixel * _bells(along / stiffness.wobble_length_m))
+        priors = [sparse.eye_array(sum(part.shape[1] for part in columns))]
+        if stiffness.membrane_px:
+            columns.append(stiffness.membrane_px * self.pixel * sparse.eye_array(len(z)))
+            priors.append(self._membrane_prior(stiffness.membrane_length_m))
+        return Unknowns(sparse.hstack(columns, "csr", "complex128"), sparse.block_diag(priors, "csr", "complex128"))
+
+    def _membrane_prior(self, length: float) -> sparse.csr_array:
+        """Ortra's strain, with bending, and a faint pull back to the trend that acts beyond `length` from any tie."""
+        pull = sparse.diags_array(np.sqrt(self.mesh.node_areas) / length)
+        rows = [pull, self.membrane.strain * 0.5, self.membrane.bending * length]
+        return sparse.vstack(rows, "csr") / np.sqrt(np.pi)  # which makes its variance about 1
+
+
+def _bells(along: np.ndarray) -> sparse.csr_array:
+    """A spline of Gaussian bells. Random multiples of them sum to a curve of variance 1 and correlation length 1."""
+    width = np.sqrt(0.5)
+    position = (along - along.min()) / width + 4
+    knots = np.round(position).astype(int)[:, None] + np.arange(-4, 5)
+    values = np.exp(-0.5 * (position[:, None] - knots) ** 2) / np.pi**0.25
+    return sparse.csr_array((values.ravel(), knots.ravel(), np.arange(0, knots.size + 1, knots.shape[1])))

@@ -1,0 +1,24 @@
+"""A robust fit of one scene by itself, to guide the next round of matching."""
+
+import numpy as np
+
+from models.membrane.least_squares import Problem
+from models.membrane.net import Net, Stiffness
+from models.membrane.placement import Placement
+
+# Follows nearly anything. It only has to bring the next round of windows within a pixel.
+SUPPLE = Stiffness(wobble_px=2.5, wobble_length_m=1000, membrane_px=1.0)
+
+
+def quick_fit(net: Net, turn: complex = 1) -> Placement:
+    """Stiff at first and then supple, so that false ties are gone before they could be followed."""
+    trust, base = np.ones(len(net.ties)), (turn - 1) * (net.mesh.nodes - net.outline.mean())
+    for stiffness, rounds in ((Stiffness(), 3), (Stiffness(SUPPLE.wobble_px), 2), (SUPPLE, 1)):
+        unknowns = net.unknowns(stiffness)
+        problem = Problem(
+            net.at_ties @ unknowns.to_nodes, net.ties.shifts - net.at_ties @ base, net.ties.sigmas, unknowns.prior
+        )
+        trust = problem.reweigh(trust, rounds)
+    return Placement(
+        net.mesh.nodes, net.mesh.nodes + base + unknowns.to_nodes @ problem.solve(trust), net.mesh.triangles
+    )

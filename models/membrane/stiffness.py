@@ -1,0 +1,105 @@
+"""How freely each scene may bend, chosen as the model under which its ties and links are likeliest.
+
+The likelihood is the marginal one, which charges a model for its freedom. It needs one factorisation
+where cross-validation needs five, and unlike that it can weigh the ties' shared error against a bend.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from models.matching.ties import Links
+from models.membrane.net import Stiffness
+from models.membrane.system import System
+
+GROUP_SIZE = 4
+FEWEST_TO_BEND = 10
+
+# Each setting climbs a ladder, one rung at a time while that helps.
+LADDERS: dict[str, tuple[float, ...]] = {
+    "lean_m": (0.1, 0.35, 0.7, 1.4, 2.1),
+    "membrane_px": (0, 0.5, 1, 2, 4, 8, 16),
+    "wobble_length_m": (5600, 2800, 2000, 1400, 1000, 700, 500, 350, 250),
+    "wobble_px": (0, 0.6, 2.5, 10),
+    "membrane_length_m": (2400, 1200, 600, 300),
+}
+# The gain in log likelihood, per tie, that each step of freedom must bring. Ties never err quite as
+# modelled, so any freedom gains a little on each of them; a real bend of a pixel gains several units.
+TOLL = 0.06
+
+
+@dataclass(frozen=True)
+class Choice:
+    stiffnesses: list[Stiffness]
+    lean_m: float
+
+
+def groups_of(count: int, links: list[Links]) -> list[list[int]]:
+    """A few linked scenes are judged together, which bounds the cost. Loners fill up groups of their own."""
+    group_of = [[k] for k in range(count)]
+    pairs = [(link.first, link.second) for link in sorted(links, key=lambda link: -len(link.ties))]
+    for first, second in [*pairs, *((k, k + 1) for k in range(count - 1))]:
+        if group_of[first] is not group_of[second] and len(merged := group_of[first] + group_of[second]) <= GROUP_SIZE:
+            for member in merged:
+                group_of[member] = merged
+    return [sorted(group) for k, group in enumerate(group_of) if k == min(group)]
+
+
+def choose_stiffness(system: System) -> Choice:
+    count = len(system.nets)
+    if len(system.observations) < FEWEST_TO_BEND * count:
+        return Choice([Stiffness()] * count, 0.7)
+    costs: dict[tuple, float] = {}
+
+    def cost(choice: Choice) -> float:
+        if (key := (*choice.stiffnesses, choice.lean_m)) not in costs:
+            problem = system.problem(choice.stiffnesses, choice.lean_m)[0]
+            toll = sum(
+                (TOLL * len(net.ties) + 1) * _freedom(own)
+                for net, own in zip(system.nets, choice.stiffnesses, strict=True)
+            )
+            costs[key] = problem.surprise(system.groups, system.is_link) + toll
+        return costs[key]
+
+    best = Choice([Stiffness(2.5, 1400)] * count, 1.4)
+    for _ in range(3):
+        before = best
+        for name in LADDERS:
+            while cost(step := min(_steps(best, name), key=cost, default=best)) < cost(best):
+                best = step
+        for k in range(count):
+            best = min([best, *_exceptions(best, k, count)], key=cost)
+        if best == before:
+            break
+    return best
+
+
+def _freedom(stiffness: Stiffness) -> float:
+    wobble = np.log2(LADDERS["wobble_length_m"][0] / stiffness.wobble_length_m) if stiffness.wobble_px else 0
+    return wobble + 5 * bool(stiffness.membrane_px) + stiffness.across
+
+
+def _steps(choice: Choice, name: str) -> Iterator[Choice]:
+    """One rung up and one down, for all scenes at once."""
+    ladder = LADDERS[name]
+    size = name.replace("length_m", "px")
+    if name != size and not any(getattr(stiffness, size) for stiffness in choice.stiffnesses):
+        return
+    values = [choice.lean_m] if name == "lean_m" else [getattr(stiffness, name) for stiffness in choice.stiffnesses]
+    for step in (-1, 1):
+        if 0 <= (rung := ladder.index(max(values)) + step) < len(ladder):
+            if name == "lean_m":
+                yield replace(choice, lean_m=ladder[rung])
+            else:
+                yield replace(choice, stiffnesses=[replace(s, **{name: ladder[rung]}) for s in choice.stiffnesses])  # type: ignore[arg-type]
+
+
+def _exceptions(choice: Choice, k: int, count: int) -> Iterator[Choice]:
+    """One scene may have been flown the other way, or be the only one that bulges."""
+    own = choice.stiffnesses[k]
+    others = [replace(own, across=not own.across)] if own.wobble_px else []
+    if count > 1:
+        others.append(replace(own, membrane_px=0 if own.membrane_px else LADDERS["membrane_px"][1]))
+    for other in others:
+        yield replace(choice, stiffnesses=[*choice.stiffnesses[:k], other, *choice.stiffnesses[k + 1 :]])

@@ -1,0 +1,68 @@
+"""The observation equations of several scenes: ties to the ground, and links between them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from models.matching.ties import Links, Ties
+from models.membrane.lean import lean_columns
+from models.membrane.least_squares import Problem
+from models.membrane.net import Net, Stiffness
+
+
+@dataclass(frozen=True)
+class System:
+    nets: Sequence[Net]
+    links: Sequence[Links]
+
+    @cached_property
+    def observations(self) -> Ties:
+        """Every scene's ties, and then the links."""
+        return Ties.join([part.ties for part in (*self.nets, *self.links)])
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """For each observation its scene, or beyond those, its pair of scenes."""
+        counts = [len(part.ties) for part in (*self.nets, *self.links)]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def is_link(self) -> np.ndarray:
+        return self.groups >= len(self.nets)
+
+    @cached_property
+    def first_nodes(self) -> np.ndarray:
+        return np.cumsum([0, *(len(net.mesh.nodes) for net in self.nets)])
+
+    @cached_property
+    def _from_nodes(self) -> sparse.csr_array:
+        """A tie says u(z) = Z − z. A link says z₁ + u₁(z₁) = z₂ + u₂(z₂). Either way the right side is `shifts`."""
+
+        def at(scene: int, points: np.ndarray) -> sparse.csr_array:
+            own, shape = self.nets[scene].mesh.interpolation(points), (len(points), self.first_nodes[-1])
+            return sparse.csr_array((own.data, own.indices + self.first_nodes[scene], own.indptr), shape)
+
+        rows = [at(k, net.ties.starts) for k, net in enumerate(self.nets)]
+        rows += [at(link.first, link.ties.starts) - at(link.second, link.ties.targets) for link in self.links]
+        return sparse.vstack(rows, "csr")
+
+    def problem(self, stiffnesses: Sequence[Stiffness], lean_m: float) -> tuple[Problem, sparse.csr_array]:
+        """The least-squares problem, and the map from its unknowns to the displacements of all nodes."""
+        unknowns = [net.unknowns(stiffness) for net, stiffness in zip(self.nets, stiffnesses, strict=True)]
+        to_nodes = sparse.block_diag([part.to_nodes for part in unknowns], "csr")
+        lean = lean_columns(self.observations, lean_m)
+        design = sparse.hstack([self._from_nodes @ to_nodes, lean], "csr")
+        prior = sparse.block_diag([*(part.prior for part in unknowns), sparse.eye_array(lean.shape[1])], "csr")
+        to_nodes.resize(to_nodes.shape[0], design.shape[1])
+        return Problem(design, self.observations.shifts, self.observations.sigmas, prior), to_nodes
+
+    def part(self, scenes: Sequence[int]) -> "System":
+        position = {scene: k for k, scene in enumerate(scenes)}
+        inner = [link for link in self.links if link.first in position and link.second in position]
+        return System(
+            [self.nets[k] for k in scenes],
+            [Links(position[link.first], position[link.second], link.ties) for link in inner],
+        )
