@@ -1,0 +1,1 @@
+"""Finding buildings in a scene, and teaching a network to."""

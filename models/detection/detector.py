@@ -1,0 +1,33 @@
+"""Run the building network."""
+
+import numpy as np
+import onnxruntime
+
+SIZE_MULTIPLE = 4  # the network halves its input twice
+FINEST_PIXEL_M = 2.0
+COARSEST_PIXEL_M = 7.0
+
+
+def reduction(pixel_m: float) -> int:
+    """How many pixels of a fine scene to average, per side, to bring it within the network's range."""
+    return 1 if pixel_m >= 0.95 * FINEST_PIXEL_M else int(np.ceil(2.5 / pixel_m))
+
+
+class Detector:
+    """An ONNX network from (batch, 3, rows, columns) of normalised RGB to (batch, 1, rows, columns) of roof share."""
+
+    def __init__(self, network: bytes) -> None:
+        onnxruntime.disable_telemetry_events()
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1  # Dask supplies the threads
+        options.enable_cpu_mem_arena = False
+        options.log_severity_level = 4
+        self._session = onnxruntime.InferenceSession(network, options, providers=["CPUExecutionProvider"])
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        rows, columns = image.shape[1:]
+        padded = np.pad(image, ((0, 0), (0, -rows % SIZE_MULTIPLE), (0, -columns % SIZE_MULTIPLE)))
+        (roofs,) = self._session.run(None, {self._session.get_inputs()[0].name: padded[None].astype("float32")})
+        if roofs.shape != (1, 1, *padded.shape[1:]):
+            raise ValueError(f"it answers an image of shape {(1, *padded.shape)} with shape {roofs.shape}")
+        return roofs[0, 0, :rows, :columns]

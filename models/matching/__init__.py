@@ -1,0 +1,1 @@
+"""Tying what a scene shows to the cadastre, or to another scene."""
