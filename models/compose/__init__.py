@@ -1,0 +1,1 @@
+"""Clouds, tone and seams."""

@@ -1,0 +1,119 @@
+"""Cloud and shadow in one scene, from its summary cells. `disputes` adds what overlapping scenes tell."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy import ndimage, signal
+
+from models.detection.survey import COVER, FIRST_BAND, MASKED, ROOF_SHARE, TEXTURE
+
+
+class Sky(IntEnum):
+    """What a scene offers in a cell, the best first."""
+
+    CLEAR = 1
+    DOUBTFUL = 2  # beside a cloud or the scene's edge
+    SHADOW = 3  # or thin cloud
+    CLOUD = 4
+    NOTHING = 5
+
+
+# Brightness is 0 on the scene's darkest ground and 1 on its usual ground.
+CORE_BRIGHTNESS = 2.8
+RIM_BRIGHTNESS = 1.9
+SHARPEST_RIM = 0.045  # texture along the rim, as a share of the step across it. Roofs and beaches end more abruptly
+REDDEST = 1.35  # the brightness of red over that of blue. Sand and ripe fields are redder
+SMALLEST_CELLS = 30
+FARTHEST_SHADOW_M = 4000.0
+
+
+@dataclass(frozen=True)
+class Light:
+    """A scene's own scale of brightness, for red, green and blue."""
+
+    colours: tuple[int, ...]
+    dark: tuple[float, ...]
+    usual: tuple[float, ...]
+
+    @classmethod
+    def of(cls, samples: np.ndarray, colours: tuple[int, ...]) -> "Light":
+        """The usual ground is taken where there is most texture, since neither cloud nor water has any."""
+        if not samples.shape[1]:
+            return cls(colours, (0.0,) * 3, (1.0,) * 3)
+        rgb = samples[FIRST_BAND:][list(colours)].astype("float64")
+        textured = samples[TEXTURE] >= np.quantile(samples[TEXTURE], 0.75)
+        dark, usual = np.quantile(rgb, 0.005, axis=1), np.median(rgb[:, textured], 1)
+        # On ground that is itself dark, such as forest, the texture still tells how much contrast there is.
+        contrast = np.maximum(usual - dark, 5 * np.median(samples[TEXTURE, textured]) + 1e-9)
+        return cls(colours, tuple(dark.tolist()), tuple((dark + contrast).tolist()))
+
+    @property
+    def contrast(self) -> float:
+        return float(np.mean(self.usual) - np.mean(self.dark))
+
+    def brightness(self, summary: np.ndarray) -> np.ndarray:
+        """(3, rows, columns)."""
+        dark, usual = (np.array(level, "float32")[:, None, None] for level in (self.dark, self.usual))
+        return (summary[FIRST_BAND:][list(self.colours)] - dark) / np.maximum(usual - dark, np.float32(1e-9))
+
+
+def delivered_sky(summary: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    sky = np.select([summary[MASKED] > 0.7, summary[MASKED] > 0.2], [Sky.CLOUD, Sky.SHADOW], Sky.CLEAR)
+    return np.where(valid, np.where((sky == Sky.CLEAR) & (summary[MASKED] > 0), Sky.DOUBTFUL, sky), Sky.NOTHING)
+
+
+def find_clouds(summary: np.ndarray, valid: np.ndarray, light: Light, footprints: np.ndarray | None) -> np.ndarray:
+    """Cloud is bright, white and large, fades out at its rim, and hides the buildings that the cadastre knows."""
+    colours = light.brightness(summary)
+    brightness, texture = colours.mean(0), summary[TEXTURE] / light.contrast
+    bright = valid & (brightness > RIM_BRIGHTNESS) & (colours[0] < REDDEST * colours[2])
+    hidden = np.zeros(valid.shape, bool)
+    if footprints is not None:
+        known, seen = (
+            ndimage.gaussian_filter(part * valid, 2) for part in (footprints, footprints * summary[ROOF_SHARE])
+        )
+        bright &= (footprints < 0.5) | (summary[ROOF_SHARE] < 0.3)
+        hidden = (known > 0.03) & (seen < 0.05 * known) & (footprints < 0.95)
+    bright = ndimage.binary_opening(bright | ~valid, np.ones((3, 3), bool), border_value=1) & bright
+    labels, count = ndimage.label(bright)
+    if not count:
+        return bright
+
+    def mean_over(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        totals = np.bincount(labels[where], values[where], count + 1)
+        return totals / np.maximum(np.bincount(labels[where], minlength=count + 1), 1)
+
+    whole = ndimage.minimum_filter(summary[COVER] > 0.99, 3)
+    rim = bright & whole & ~ndimage.minimum_filter(bright, 3)
+    step = ndimage.maximum_filter(brightness, 5) - ndimage.minimum_filter(np.where(valid, brightness, np.inf), 5)
+    sharp = ndimage.maximum_filter(texture, 3) > SHARPEST_RIM * step
+    size = np.bincount(labels.ravel(), minlength=count + 1)
+    has_core = mean_over(brightness > CORE_BRIGHTNESS, bright) > 0.15
+    hides_buildings = mean_over(hidden, bright) > 0.25
+    sharp_share = mean_over(sharp, rim)
+    is_cloud = (size >= SMALLEST_CELLS) & ((has_core & (sharp_share < 0.6)) | (hides_buildings & (sharp_share < 0.8)))
+    return is_cloud[labels] & bright
+
+
+def shadow_offset(cloud: np.ndarray, brightness: np.ndarray, valid: np.ndarray, cell: float) -> complex | None:
+    """From each cloud to its shadow, in metres: the one shift that lays the clouds on the darkest ground."""
+    ground = valid & ~ndimage.maximum_filter(cloud, 3)
+    if cloud.sum() < 10 or ground.sum() < 100:
+        return None
+    level = np.minimum(brightness, 1.5)
+    darkness = np.where(ground, (level[ground].mean() - level) / (level[ground].std() + 1e-6), 0)
+    sums, counts = (signal.correlate(part, cloud * 1.0, method="fft") for part in (darkness, ground * 1.0))
+    rows, columns = np.ogrid[1 - cloud.shape[0] : cloud.shape[0], 1 - cloud.shape[1] : cloud.shape[1]]
+    offsets = (columns - 1j * rows) * cell
+    # Only the true shift makes a sharp peak, where outlines fit. A lake beside the clouds makes a broad one.
+    score = sums / np.sqrt(np.maximum(counts, 0.2 * cloud.sum()))
+    peaks = (score - ndimage.gaussian_filter(score, 4)) * (abs(offsets) <= FARTHEST_SHADOW_M)
+    best = np.unravel_index(peaks.argmax(), peaks.shape)
+    stands_out = peaks[best] > 4.5 * peaks[(counts > 0.1 * cloud.sum()) & (peaks != 0)].std()
+    return complex(offsets[best]) if stands_out and sums[best] > 0.4 * counts[best] else None
+
+
+def find_shadows(cast: np.ndarray, brightness: np.ndarray) -> np.ndarray:
+    """Dark ground is shadow only where a cloud, moved by `shadow_offset`, falls on it. So water is not."""
+    return ndimage.maximum_filter(cast, 3) & (ndimage.uniform_filter(brightness, 3) < 0.75)

@@ -1,0 +1,1 @@
+"""Towns and strips whose truth is known."""
