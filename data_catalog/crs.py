@@ -1,0 +1,56 @@
+"""Which CRS an input is in, when the file and the user may both have a say."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pyproj
+
+from models.errors import InputError
+
+
+def parse_crs(text: str, flag: str) -> pyproj.CRS:
+    try:
+        return pyproj.CRS(text)
+    except pyproj.exceptions.CRSError:
+        raise InputError(flag, f"{text!r} is not a known CRS", "Give a code such as EPSG:25832.") from None
+
+
+class StatedCrs:
+    """The values of `--source-crs`: a CRS for files that lack one, or FILE=CRS for one that misstates it."""
+
+    def __init__(self, entries: Sequence[str] = ()) -> None:
+        self._default: str | None = None
+        self._by_file: dict[str, str] = {}
+        self._used: set[str | None] = set()
+        for entry in entries:
+            file, mark, text = entry.partition("=")
+            if mark and not file.lstrip().startswith("+") and "[" not in file.partition('"')[0][-8:]:
+                self._by_file[file] = parse_crs(text, "--source-crs").to_wkt()
+            else:
+                self._default = parse_crs(entry, "--source-crs").to_wkt()
+
+    def find(self, path: Path, declared: object) -> str | None:
+        for file, crs in self._by_file.items():
+            if file == path.name or Path(file).resolve() == path.resolve():
+                self._used.add(file)
+                return crs
+        if declared:
+            crs = pyproj.CRS(declared)
+            if (crs.is_projected or crs.is_geographic) and not crs.name.lower().startswith("undefined"):
+                return crs.to_wkt()
+        self._used.add(None)
+        return self._default
+
+    def of(self, path: Path, declared: object) -> str:
+        if crs := self.find(path, declared):
+            return crs
+        cure = "Name it with --source-crs, such as --source-crs EPSG:25832."
+        raise InputError(path, "it has no coordinate reference system (CRS)", cure)
+
+    def unused(self) -> list[str]:
+        """The files that were named and never met."""
+        return [file for file in self._by_file if file not in self._used]
+
+    @property
+    def default_unused(self) -> bool:
+        return self._default is not None and None not in self._used

@@ -1,0 +1,42 @@
+"""The shipped building detector, or a user's own."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from data_catalog.fingerprints import file_stamp
+from data_catalog.text import require_file
+from models.detection.detector import Detector
+from models.errors import InputError
+
+SHIPPED = Path(__file__).with_name("detector.onnx")
+
+
+@dataclass(frozen=True)
+class DetectorFile:
+    path: Path | None  # None for the shipped one, which each worker has in its own installation
+    stamp: str
+
+    @classmethod
+    def open(cls, path: Path | None) -> "DetectorFile":
+        file = cls(path, file_stamp(require_file(path or SHIPPED)))
+        try:
+            roofs = file.load()(np.random.default_rng(0).normal(size=(3, 64, 96)))
+            if not (roofs.min() >= -1e-3 and roofs.max() <= 1.001):
+                raise ValueError("its answers do not lie between 0 and 1")
+        except Exception as error:  # ONNX Runtime's errors share no base class
+            cause = str(error) if type(error) is ValueError else "ONNX Runtime cannot run it on a 3-band image"
+            raise InputError(
+                path or SHIPPED, f"it is no building detector: {cause}", "Make one with kachel train."
+            ) from None
+        return file
+
+    def load(self) -> Detector:
+        return _load(self)
+
+
+@lru_cache(maxsize=2)
+def _load(file: DetectorFile) -> Detector:
+    return Detector((file.path or SHIPPED).read_bytes())

@@ -1,0 +1,52 @@
+"""All that a mosaic run found out, as the report and the GeoPackage need it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+from data_catalog.job import MosaicJob
+from data_catalog.views import Placed
+from models.compose.tone import Tone
+from models.geometry.grid import Grid
+from models.matching.disagreements import Disagreements
+from models.matching.ties import Links
+from models.membrane.adjustment import Fit
+
+GROUND_SAMPLES = 20_000
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Dictionaries are by scene number. Links count scenes by their position in `scenes`."""
+
+    job: MosaicJob
+    scenes: list[Placed]
+    refusals: dict[int, str]
+    fits: dict[int, Fit] = field(default_factory=dict)  # empty under --no-adjust
+    links: list[Links] = field(default_factory=list)
+
+    def errors_at(self, scene: Placed, points: np.ndarray) -> np.ndarray:
+        return scene.placement.target_mesh.interpolation(points) @ self.fits[scene.number].node_errors
+
+    @cached_property
+    def propagated(self) -> dict[int, np.ndarray]:
+        """Each scene's propagated error on one lattice, so that a scene counts by its area."""
+        spacing = np.sqrt(sum(scene.ground.area for scene in self.scenes) / GROUND_SAMPLES)
+        samples = {}
+        for scene in self.scenes if self.fits else []:
+            points = Grid.covering(scene.ground.bounds, spacing).centres().ravel()
+            inside = points[shapely.contains_xy(scene.ground, points.real, points.imag)]
+            samples[scene.number] = self.errors_at(scene, inside if len(inside) else points)
+        return samples
+
+
+@dataclass(frozen=True)
+class Composition:
+    tones: dict[int, Tone] | None
+    cloud_shares: dict[int, float]
+    cloud_before: float
+    pixels_by_scene: np.ndarray
+    cloudy_pixels: int
+    disagreements: Disagreements | None

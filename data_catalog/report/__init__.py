@@ -1,0 +1,1 @@
+"""The report of a mosaic: `report.json` for programs, and `report.html` for people."""

@@ -1,0 +1,122 @@
+"""What `report.json` holds, and what `kachel.mosaic` returns. Errors are radial."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from models.errors import KachelError
+
+REPORT_FORMAT_VERSION = 1
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Errors(Record):
+    rmse_m: float | None = None
+    ce90_m: float | None = None
+    rmse_px: float | None = None
+    ce90_px: float | None = None
+
+
+class Accuracy(Errors):
+    """The mosaic's estimated error: from withheld ties, less their own measuring noise. It cannot show a bias."""
+
+    before: Errors = Errors()
+    withheld_raw: Errors = Errors()
+    helmert: Errors = Errors()  # what one similarity for each scene would leave at the ties
+    free_net: Errors | None = None  # the constrained net minus the free one, at every node
+    ties: int = 0
+    links: int = 0
+
+
+class SceneReport(Record):
+    name: str
+    number: int  # its value in source.vrt
+    file: str
+    status: Literal["placed", "refused"]
+    reason: str | None = None
+    placed_by: Literal["footprints", "control points", "neighbours", "its own position"] | None = None
+    weak: bool = False
+    shift_east_m: float | None = None
+    shift_north_m: float | None = None
+    rotation_deg: float | None = None  # anticlockwise
+    scale: float | None = None
+    ties: int = 0
+    outliers: int = 0
+    links: int = 0
+    residual_rmse_m: float | None = None
+    expected_error_m: float | None = None
+    stiffness: dict[str, float | bool] | None = None
+    cloud_share: float | None = None
+    mosaic_share: float | None = None
+    gain: list[float] | None = None
+    offset: list[float] | None = None
+
+
+class PointError(Record):
+    name: str
+    scene: str
+    east_m: float
+    north_m: float
+
+
+class Checks(Errors):
+    """The mosaic's position minus the surveyed one."""
+
+    before: Errors
+    bias_east_m: float
+    bias_north_m: float
+    points: list[PointError]
+
+
+class CloudShares(Record):
+    before: float
+    after: float
+
+
+class MosaicReport(Record):
+    format_version: int = REPORT_FORMAT_VERSION
+    kachel_version: str
+    created: str
+    crs: str
+    pixel_m: float
+    scenes: list[SceneReport]
+    accuracy: Accuracy = Accuracy()
+    checkpoints: Checks | None = None
+    clouds: CloudShares | None = None
+    disagreements: dict[str, int] | None = None
+    notes: list[str]
+    parameters: dict[str, Any]
+
+    @property
+    def placed(self) -> list[SceneReport]:
+        return [scene for scene in self.scenes if scene.status == "placed"]
+
+
+class MosaicResult(MosaicReport):
+    """The report, and where the files are."""
+
+    out: Path
+
+    @property
+    def mosaic(self) -> Path | None:
+        """None if no scene could be placed."""
+        return self.out / "mosaic.vrt" if self.placed else None
+
+    @property
+    def report(self) -> Path:
+        return self.out / "report.html"
+
+
+class NothingPlacedError(KachelError):
+    """No scene could be placed with confidence. `result` has each one's reason."""
+
+    def __init__(self, result: MosaicResult) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"No scene could be placed, so there is no mosaic. The reasons are in {self.result.report}"

@@ -1,0 +1,84 @@
+"""`report.html`: one page that needs nothing else."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from data_catalog.footprints import Cadastre
+from data_catalog.outcome import Composition, Positions
+from data_catalog.report import overlays, pictures
+from data_catalog.report.model import MosaicReport
+from data_catalog.tiles import TileSet
+from models.geometry.grid import Grid
+
+
+def _number(value: float | None, digits: int = 2) -> str:
+    return "–" if value is None else f"{value:,.{digits}f}".replace("-", "−")
+
+
+def render_page(report: MosaicReport, figures: dict[str, Any]) -> str:
+    loader = jinja2.PackageLoader(__package__, ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["number"] = _number
+    environment.filters["percent"] = lambda share: "–" if share is None else f"{100 * share:.1f} %"
+    legend = {
+        "colours": pictures.SOURCE_COLOURS,
+        "error_colours": overlays.ERROR_COLOURS,
+        "error_classes": overlays.ERROR_CLASSES_PX,
+    }
+    return environment.get_template("report.html.j2").render(report=report, **legend, **figures)
+
+
+def draw_figures(
+    positions: Positions,
+    composition: Composition,
+    cadastre: Cadastre | None,
+    tile_sets: tuple[TileSet, TileSet],
+    tiles: Sequence[Grid],
+    extent: Grid,
+) -> dict[str, Any]:
+    """The mosaic's pictures are read back from the published tiles, so the page shows what was really written."""
+    colours = positions.scenes[0].scene.bands.colours
+
+    def read(window: Grid, step: int) -> tuple[np.ndarray, ...]:
+        root = positions.job.out.root
+        return tuple(
+            pictures.read_tiles(root, kind, tiles, window, step, bands)
+            for kind, bands in zip(tile_sets, (colours, (0, 1)), strict=True)
+        )
+
+    step = -(-max(extent.shape) // pictures.OVERVIEW_PX)
+    grid = Grid.covering(extent.bounds, extent.pixel * step)
+    rgb, sources = read(grid.finer(step), step)
+    stretch = pictures.Stretch.of(rgb, (sources[0] > 0) & ((sources[1] == 0) | (sources[1].mean() > 0.5)))
+    overview = {
+        "grid": grid,
+        "picture": stretch.picture(
+            rgb, (sources[0] > 0) & (rgb != tile_sets[0].nodata).any(0) & np.isfinite(rgb).all(0)
+        ),
+        "outlines": overlays.outline_path(positions, grid),
+        "sources": pictures.source_map(sources),
+        "scale_m": float(f"{grid.columns * grid.pixel / 6:.1g}"),
+    }
+    if not positions.fits:
+        return {"overview": overview}
+    overview |= {
+        "arrows": overlays.residual_arrows(positions, grid),
+        "meshes": overlays.mesh_paths(positions, grid),
+        "weakness": overlays.weakness_map(positions, grid, sources[0]),
+    }
+    window = pictures.close_window(positions)
+    rgb, sources = read(window, 1)
+    stretch = pictures.Stretch.of(rgb, sources[0] > 0)
+    main = int(np.bincount(sources[0].astype(int).ravel(), minlength=2)[1:].argmax())
+    before, claimed = pictures.as_delivered(positions, composition.tones, window, main)
+    close = {
+        "grid": window,
+        "before": stretch.picture(before, claimed),
+        "before_is_empty": not claimed.any(),
+        "after": stretch.picture(rgb, sources[0] > 0),
+        "footprints": overlays.footprint_path(cadastre.load(), window) if cadastre else "",
+    }
+    return {"overview": overview, "close": close}

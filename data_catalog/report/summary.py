@@ -1,0 +1,147 @@
+"""From a run's outcome to the figures of its report."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+
+import numpy as np
+import pyproj
+
+from data_catalog.fingerprints import RELEASE
+from data_catalog.outcome import Composition, Positions
+from data_catalog.report.model import Accuracy, Checks, CloudShares, Errors, MosaicReport, PointError, SceneReport
+from data_catalog.text import printable
+from data_catalog.views import Placed
+from models.matching.disagreements import KINDS
+from models.membrane.accuracy import Spread, estimate
+from models.membrane.least_squares import REJECTED_BELOW
+from models.membrane.placement import Similarity
+
+WEAK_BEYOND_PX = 0.5
+
+
+def summarise(positions: Positions, composition: Composition | None) -> MosaicReport:
+    job, placed = positions.job, {scene.number: scene for scene in positions.scenes}
+    rows = []
+    for k, scene in enumerate(job.scenes):
+        facts = _placed_facts(placed[k], positions, composition) if k in placed else {"reason": positions.refusals[k]}
+        status = "placed" if k in placed else "refused"
+        rows.append(
+            SceneReport(name=scene.name, number=k + 1, file=printable(str(scene.raster.path)), status=status, **facts)
+        )
+    notes, checks = list(job.notes), _checks(positions)
+    if unchecked := len(job.checkpoints) - len(checks.points if checks else []):
+        notes.append(f"{unchecked} check points lie in scenes that were refused.")
+    if not placed and (job.out.root / "mosaic.vrt").exists():
+        notes.append("The mosaic in this folder is from an earlier run, and was left as it is.")
+    clouds = disagreements = None
+    if composition:
+        after = composition.cloudy_pixels / max(composition.pixels_by_scene.sum(), 1)
+        clouds = CloudShares(before=round(composition.cloud_before, 4), after=round(after, 4))
+        if composition.disagreements:
+            disagreements = {kind: int((composition.disagreements.kinds == k).sum()) for k, kind in enumerate(KINDS)}
+    crs = pyproj.CRS(job.frame.crs)
+    return MosaicReport(
+        kachel_version=RELEASE,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        crs=":".join(crs.to_authority() or ()) or crs.to_wkt(),
+        pixel_m=round(job.pixel, 6),
+        scenes=rows,
+        accuracy=_accuracy(positions),
+        checkpoints=checks,
+        clouds=clouds,
+        disagreements=disagreements,
+        notes=[printable(note) for note in notes],
+        parameters={name: _plain(value) for name, value in job.options.model_dump().items()},
+    )
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return printable(value) if isinstance(value, str) else value
+
+
+def _errors(spread: Spread | None, pixel: float) -> Errors:
+    if spread is None:
+        return Errors()
+    values = spread.rmse, spread.ce90, spread.rmse / pixel, spread.ce90 / pixel
+    return Errors(**{name: round(value, 3) for name, value in zip(Errors.model_fields, values, strict=True)})
+
+
+def _accuracy(positions: Positions) -> Accuracy:
+    if not positions.fits:
+        return Accuracy()
+    fits, pixel = list(positions.fits.values()), positions.job.pixel
+    found = estimate(fits, list(positions.propagated.values()))
+    return Accuracy(
+        **_errors(found.mosaic, pixel).model_dump(),
+        before=_errors(found.before, pixel),
+        withheld_raw=_errors(found.withheld, pixel),
+        helmert=_errors(found.helmert, pixel),
+        free_net=_errors(found.free_net, pixel) if found.free_net else None,
+        ties=sum(int((fit.trust >= REJECTED_BELOW).sum()) for fit in fits),
+        links=sum(len(link.ties) for link in positions.links),
+    )
+
+
+def _placed_facts(scene: Placed, positions: Positions, composition: Composition | None) -> dict:
+    facts: dict = {"placed_by": "its own position"}
+    if fit := positions.fits.get(scene.number):
+        outline, good = scene.view.outline, fit.trust >= REJECTED_BELOW
+        starts = np.r_[outline, (outline + outline.mean()) / 2]
+        pose = Similarity.fit(starts, scene.placement.to_target(starts))
+        expected = float(np.sqrt(np.mean(positions.propagated[scene.number] ** 2)))
+        surveyed = sum(point.scene == scene.number for point in positions.job.gcps)
+        own = [
+            link
+            for link in positions.links
+            if scene.number in (positions.scenes[link.first].number, positions.scenes[link.second].number)
+        ]
+        # Ties in an overlap alone do not hold the rest of a scene any better than links do.
+        typical = min(np.sqrt(np.mean(errors**2)) for errors in positions.propagated.values())
+        residuals = Spread.of(fit.residuals[good])
+        facts = {
+            "placed_by": "footprints" if len(good) > surveyed else "control points" if surveyed else "neighbours",
+            "weak": not len(good) or expected > WEAK_BEYOND_PX * scene.scene.working_pixel or expected > 2.5 * typical,
+            "shift_east_m": round((pose.target - pose.start).real, 2),
+            "shift_north_m": round((pose.target - pose.start).imag, 2),
+            "rotation_deg": round(float(np.degrees(np.angle(pose.turn))), 4),
+            "scale": round(abs(pose.turn), 6),
+            "ties": int(good.sum()),
+            "outliers": int((~good).sum()),
+            "links": sum(len(link.ties) for link in own),
+            "residual_rmse_m": residuals and round(residuals.rmse, 3),
+            "expected_error_m": round(expected, 3),
+            "stiffness": fit.stiffness and asdict(fit.stiffness),
+        }
+    if composition:
+        pixels = composition.pixels_by_scene
+        facts["cloud_share"] = round(composition.cloud_shares[scene.number], 4)
+        facts["mosaic_share"] = round(pixels[scene.number] / max(pixels.sum(), 1), 4)
+        if composition.tones:
+            tone = composition.tones[scene.number]
+            facts |= {"gain": tone.gain.round(6).tolist(), "offset": tone.offset.round(6).tolist()}
+    return facts
+
+
+def _checks(positions: Positions) -> Checks | None:
+    points, errors, before = [], [], []
+    for scene in positions.scenes:
+        if own := [point for point in positions.job.checkpoints if point.scene == scene.number]:
+            pixels, targets = np.array([point.pixel for point in own]), np.array([point.target for point in own])
+            errors += list(scene.view.locate(pixels, scene.placement) - targets)
+            before += list(scene.view.starts(pixels, targets) - targets)
+            points += [(point.name, scene.scene.name) for point in own]
+    if not points:
+        return None
+    pixel, bias = positions.job.pixel, np.mean(errors)
+    return Checks(
+        **_errors(Spread.of(np.array(errors)), pixel).model_dump(),
+        before=_errors(Spread.of(np.array(before)), pixel),
+        bias_east_m=round(bias.real, 3),
+        bias_north_m=round(bias.imag, 3),
+        points=[
+            PointError(name=name, scene=scene, east_m=round(error.real, 3), north_m=round(error.imag, 3))
+            for (name, scene), error in zip(points, errors, strict=True)
+        ],
+    )

@@ -1,0 +1,60 @@
+"""Intermediate results on disk, where tasks on any worker and later runs find them."""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from models.geometry.grid import Grid
+
+
+@contextmanager
+def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
+    """Yields a temporary name, and renames it to `path` once all is written."""
+    for folder in (path.parent, scratch or path.parent):
+        folder.mkdir(parents=True, exist_ok=True)
+    temporary = (scratch or path.parent) / f"part-{uuid.uuid4().hex}{path.suffix}"
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def save_array(path: Path, array: np.ndarray) -> None:
+    with atomic(path) as temporary:
+        np.save(temporary, array)
+
+
+def load_array(path: Path) -> np.ndarray:
+    return np.asarray(np.load(path, mmap_mode="r"))
+
+
+@dataclass(frozen=True)
+class ChunkStore:
+    """A stack of layers on a grid, one file for each square chunk. What was never written reads as zero."""
+
+    folder: Path
+    size: int
+    layers: int
+    dtype: str
+
+    def path(self, chunk: Grid) -> Path:
+        return self.folder / f"{chunk.column // self.size}_{chunk.row // self.size}.npy"
+
+    def write(self, chunk: Grid, values: np.ndarray) -> None:
+        """`values` start at the chunk's top-left corner, and may stop short of its other sides."""
+        save_array(self.path(chunk), values.astype(self.dtype, copy=False))
+
+    def read(self, window: Grid, layers: slice = slice(None)) -> np.ndarray:
+        result = np.zeros((len(range(self.layers)[layers]), *window.shape), self.dtype)
+        for chunk in window.blocks(self.size):
+            if self.path(chunk).exists():
+                values = load_array(self.path(chunk))
+                stored = chunk.part(0, 0, *values.shape[1:])
+                if shared := stored.overlap(window):
+                    result[:, *shared.within(window)] = values[layers, *shared.within(stored)]
+        return result
