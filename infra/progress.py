@@ -1,0 +1,48 @@
+"""Progress of long steps. Tasks report it; whoever started the run decides whether and how it is shown."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+LOG_EVERY_S = 20
+_console: ContextVar[Console | None] = ContextVar("console", default=None)
+
+
+@contextmanager
+def shown(enabled: bool = True) -> Iterator[None]:
+    token = _console.set(Console(stderr=True, highlight=False, markup=False) if enabled else None)
+    try:
+        yield
+    finally:
+        _console.reset(token)
+
+
+@contextmanager
+def step(label: str, total: int | None = None) -> Iterator[Callable[[], None]]:
+    """Yields a function to call after each piece. A terminal gets a bar, and a log file a line now and then."""
+    console = _console.get()
+    if console is None or total == 0:
+        yield lambda: None
+    elif console.is_terminal:
+        count = [BarColumn(), MofNCompleteColumn()] if total else []
+        columns = SpinnerColumn(finished_text="✓"), TextColumn("{task.description:<26}", markup=False), *count
+        with Progress(*columns, TimeElapsedColumn(), console=console) as bar:
+            task = bar.add_task(label, total=total)
+            yield lambda: bar.advance(task)
+            bar.update(task, total=total or 1, completed=total or 1)
+    else:
+        console.print(label)
+        done, last = 0, time.monotonic()
+
+        def advance() -> None:
+            nonlocal done, last
+            done += 1
+            if time.monotonic() - last > LOG_EVERY_S:
+                console.print(f"{label}: {done} of {total}")
+                last = time.monotonic()
+
+        yield advance

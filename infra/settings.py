@@ -1,0 +1,24 @@
+"""Where kachel keeps its own state, and the environment of the processes that it starts."""
+
+import os
+from pathlib import Path
+
+import platformdirs
+
+NO_TELEMETRY = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "ORT_DISABLE_TELEMETRY": "1",
+}
+
+
+def home() -> Path:
+    """Holds the embedded server's database. It is apart from the user's own Prefect, which may be another version."""
+    return Path(os.environ.get("KACHEL_HOME") or platformdirs.user_cache_dir("kachel"))
+
+
+def switch_off_telemetry() -> None:
+    """Must come before Prefect or ONNX Runtime is imported. What the user has set stays."""
+    for name, value in NO_TELEMETRY.items():
+        os.environ.setdefault(name, value)

@@ -1,0 +1,3 @@
+from kachel.cli import main
+
+main()

@@ -1,0 +1,109 @@
+"""The `kachel` command. Each command imports what it needs when it runs, so that `--help` answers at once."""
+
+import importlib.util
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import kachel
+from data_catalog.options import MosaicOptions, SimulateOptions, TrainOptions
+from data_catalog.report.model import NothingPlacedError
+from data_catalog.text import printable
+from infra import progress
+from infra.settings import switch_off_telemetry
+from kachel import summaries
+from kachel.commands import Verbose, command_for
+from models.errors import InputError, KachelError
+
+app = typer.Typer(
+    no_args_is_help=True, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"kachel {kachel.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Ties misplaced satellite strips to the cadastre and mosaics them, with no reference image."""
+
+
+@app.command(epilog="Example: kachel mosaic scenes/ --footprints buildings.gpkg --out mosaic/")
+@command_for(MosaicOptions)
+def mosaic(options: MosaicOptions, verbose: bool) -> None:
+    """Place scenes by their buildings, and write one seamless mosaic."""
+    from flows.launch import run_mosaic
+
+    print(summaries.of_mosaic(run_mosaic(options, verbose)))
+
+
+@app.command(epilog="Example: kachel demo --out demo/")
+def demo(
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for the town, its strips and their mosaic.")
+    ] = Path("kachel-demo"),
+    verbose: Verbose = False,
+) -> None:
+    """Draw a synthetic town, cut misplaced strips from it, and mosaic them. Needs no data."""
+    from flows import simulate
+
+    print(summaries.of_demo(simulate.demo(out, verbose)))
+
+
+@app.command(epilog="Example: kachel simulate ortho.tif --footprints buildings.gpkg --pointing 3000 --out trial/")
+@command_for(SimulateOptions)
+def simulate(options: SimulateOptions, verbose: bool) -> None:
+    """Cut the strips of a satellite formation from an orthophoto, with check points."""
+    from flows import simulate
+
+    print(summaries.of_simulation(simulate.simulate(options, verbose)))
+
+
+@app.command(epilog="Example: kachel train orthophotos/ --footprints buildings.gpkg --out ours.onnx")
+@command_for(TrainOptions)
+def train(options: TrainOptions, verbose: bool) -> None:
+    """Fine-tune or retrain the building detector on your own orthophotos."""
+    if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
+        raise InputError(
+            "kachel train", "PyTorch and onnx are not installed", "In kachel's folder, run: pip install '.[train]'"
+        )
+    from tasks.train import train_detector
+
+    print(summaries.of_training(train_detector(options)))
+
+
+def main() -> None:
+    switch_off_telemetry()
+    verbose = "--verbose" in sys.argv
+    if not verbose:
+        warnings.simplefilter("ignore")
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        with progress.shown():
+            app(prog_name="kachel")
+    except Exception as error:
+        if isinstance(error, NothingPlacedError):
+            print(summaries.of_mosaic(error.result))
+        if verbose and not isinstance(error, KachelError):
+            raise
+        print(f"kachel: {printable(_explain(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, KachelError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename or 'A file'}: {error.strerror}. Mend that and run the same command: it resumes."
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Try a smaller --tile-size, or fewer threads with DASK_NUM_WORKERS=1."
+    return f"This is a fault in kachel ({type(error).__name__}: {error}). Run again with --verbose to see where."

@@ -1,0 +1,76 @@
+"""Steps that read the inputs: the footprints near the scenes, and one look at every scene."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from data_catalog.fingerprints import fingerprint
+from data_catalog.footprints import Cadastre
+from data_catalog.job import MosaicJob
+from data_catalog.surveys import Survey
+from data_catalog.views import View
+from infra import progress
+from infra.workers import spread
+from models.compose.clouds import Light
+from models.detection.digest import digest
+from models.detection.survey import CELL_PX, fringe_width
+from models.geometry.footprints import Footprints
+from tasks.step import step
+
+CADASTRE_VERSION = 1
+SURVEY_VERSION = 1
+NO_PIXELS = "it has no valid pixels"
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A surveyed scene, and the places in it (as pixels) that are worth matching."""
+
+    view: View
+    places: np.ndarray
+    buildings: np.ndarray
+    detail: np.ndarray
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.view.hull)
+
+
+@step("Read footprints")
+def read_footprints(job: MosaicJob) -> Cadastre | None:
+    if job.footprints is None:
+        return None
+    area = job.search_area
+    cadastre = Cadastre(job.out.work("cadastre", fingerprint(CADASTRE_VERSION, job.footprints, job.frame, area)))
+    if not cadastre.is_stored:
+        with progress.step("Reading footprints"):
+            cadastre.store(Footprints.from_polygons(job.footprints.read(area, job.frame)))
+    return cadastre
+
+
+@step("Detect buildings")
+def survey_scenes(job: MosaicJob) -> list[Sighting]:
+    surveys = []
+    for scene in job.scenes:
+        detector = None if scene.building_mask else job.detector
+        inputs = scene.raster, scene.bands, scene.reduction, scene.cloud_mask, scene.building_mask, detector
+        surveys.append(Survey(scene, detector, job.out.work("survey", fingerprint(SURVEY_VERSION, inputs))))
+    chunks = [
+        partial(survey.make, chunk) for survey in surveys for chunk in survey.chunks() if not survey.is_done(chunk)
+    ]
+    spread("Finding buildings" if job.detector else "Reading scenes", chunks)
+    return spread("Sizing up the scenes", [partial(_sighting, survey, job) for survey in surveys])
+
+
+def _sighting(survey: Survey, job: MosaicJob) -> Sighting:
+    scene, cells = survey.scene, survey.cells
+    found = digest(((chunk, survey.summary.read(chunk)) for chunk in survey.chunks()), cells.rows * cells.columns)
+    side = CELL_PX * scene.reduction
+    hull = (found.hull.real * side).clip(0, scene.raster.columns) + 1j * (found.hull.imag * side).clip(
+        0, scene.raster.rows
+    )
+    fringe = fringe_width(np.sum([survey.rings(chunk).copy() for chunk in survey.chunks()], 0))
+    dtm = None if scene.sensor.mean_height is None else job.dtm
+    view = View(survey, dtm, hull, fringe, Light.of(found.samples, scene.bands.colours))
+    return Sighting(view, found.places * side, found.buildings, found.detail)
