@@ -72,5 +72,6 @@ def _sighting(survey: Survey, job: MosaicJob) -> Sighting:
     )
     fringe = fringe_width(np.sum([survey.rings(chunk).copy() for chunk in survey.chunks()], 0))
     dtm = None if scene.sensor.mean_height is None else job.dtm
-    view = View(survey, dtm, hull, fringe, Light.of(found.samples, scene.bands.colours))
+    white = np.inf if np.dtype(scene.bands.dtype).kind == "f" else float(np.iinfo(scene.bands.dtype).max)
+    view = View(survey, dtm, hull, fringe, Light.of(found.samples, scene.bands.colours, white))
     return Sighting(view, found.places * side, found.buildings, found.detail)

@@ -93,4 +93,4 @@ def _offer(scene: Placed, grid: Grid, clouds: Clouds, tone: Tone, dark: float, c
     brightness = (tone.apply(summary[FIRST_BAND:])[colours].mean(0) - dark) / contrast
     texture = summary[TEXTURE] * tone.gain[colours].mean() / contrast
     depth = depth_inside(scene.ground, grid.centres())
-    return Offer(sky, brightness, texture, summary[ROOF_SHARE], depth, trusted=scene.scene.cloud_mask is not None)
+    return Offer(sky, brightness, texture, summary[ROOF_SHARE], depth, tone.misfit / contrast, scene.scene.cloud_mask is not None)

@@ -22,7 +22,7 @@ def render_page(report: MosaicReport, figures: dict[str, Any]) -> str:
     loader = jinja2.PackageLoader(__package__, ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["number"] = _number
-    environment.filters["percent"] = lambda share: "–" if share is None else f"{100 * share:.1f} %"
+    environment.filters["percent"] = lambda share: "–" if share is None else f"{100 * share:.1f}\N{NO-BREAK SPACE}%"
     legend = {
         "colours": pictures.SOURCE_COLOURS,
         "error_colours": overlays.ERROR_COLOURS,

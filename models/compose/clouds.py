@@ -1,5 +1,6 @@
 """Cloud and shadow in one scene, from its summary cells. `disputes` adds what overlapping scenes tell."""
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -21,10 +22,14 @@ class Sky(IntEnum):
 
 # Brightness is 0 on the scene's darkest ground and 1 on its usual ground.
 CORE_BRIGHTNESS = 2.8
-RIM_BRIGHTNESS = 1.9
-SHARPEST_RIM = 0.045  # texture along the rim, as a share of the step across it. Roofs and beaches end more abruptly
+RIM_BRIGHTNESS = 1.8
+FRINGE_BRIGHTNESS = 1.35
+LEAST_RATIO = 1.3  # to the usual ground, in counts: in a desert, ground of brightness 3 may be only a tenth brighter
+# Texture along a rim, as a share of the step across it. Roofs and sand banks end more abruptly than either.
+SOFT_RIM = 0.085
+VERY_SOFT_RIM = 0.035
 REDDEST = 1.35  # the brightness of red over that of blue. Sand and ripe fields are redder
-SMALLEST_CELLS = 30
+SMALLEST_CELLS = 25
 FARTHEST_SHADOW_M = 4000.0
 
 
@@ -35,9 +40,10 @@ class Light:
     colours: tuple[int, ...]
     dark: tuple[float, ...]
     usual: tuple[float, ...]
+    white: float = math.inf  # where the scene's values are cut off
 
     @classmethod
-    def of(cls, samples: np.ndarray, colours: tuple[int, ...]) -> "Light":
+    def of(cls, samples: np.ndarray, colours: tuple[int, ...], white: float) -> "Light":
         """The usual ground is taken where there is most texture, since neither cloud nor water has any."""
         if not samples.shape[1]:
             return cls(colours, (0.0,) * 3, (1.0,) * 3)
@@ -46,7 +52,7 @@ class Light:
         dark, usual = np.quantile(rgb, 0.005, axis=1), np.median(rgb[:, textured], 1)
         # On ground that is itself dark, such as forest, the texture still tells how much contrast there is.
         contrast = np.maximum(usual - dark, 5 * np.median(samples[TEXTURE, textured]) + 1e-9)
-        return cls(colours, tuple(dark.tolist()), tuple((dark + contrast).tolist()))
+        return cls(colours, tuple(dark.tolist()), tuple((dark + contrast).tolist()), white)
 
     @property
     def contrast(self) -> float:
@@ -67,7 +73,9 @@ def find_clouds(summary: np.ndarray, valid: np.ndarray, light: Light, footprints
     """Cloud is bright, white and large, fades out at its rim, and hides the buildings that the cadastre knows."""
     colours = light.brightness(summary)
     brightness, texture = colours.mean(0), summary[TEXTURE] / light.contrast
-    bright = valid & (brightness > RIM_BRIGHTNESS) & (colours[0] < REDDEST * colours[2])
+    grey = summary[FIRST_BAND:][list(light.colours)].mean(0)
+    white = valid & (colours[0] < REDDEST * colours[2])
+    bright = white & (brightness > RIM_BRIGHTNESS) & (grey > LEAST_RATIO * np.mean(light.usual))
     hidden = np.zeros(valid.shape, bool)
     if footprints is not None:
         known, seen = (
@@ -87,13 +95,14 @@ def find_clouds(summary: np.ndarray, valid: np.ndarray, light: Light, footprints
     whole = ndimage.minimum_filter(summary[COVER] > 0.99, 3)
     rim = bright & whole & ~ndimage.minimum_filter(bright, 3)
     step = ndimage.maximum_filter(brightness, 5) - ndimage.minimum_filter(np.where(valid, brightness, np.inf), 5)
-    sharp = ndimage.maximum_filter(texture, 3) > SHARPEST_RIM * step
-    size = np.bincount(labels.ravel(), minlength=count + 1)
-    has_core = mean_over(brightness > CORE_BRIGHTNESS, bright) > 0.15
+    sharpness = ndimage.maximum_filter(texture, 3) / np.maximum(step, 1e-6)
+    soft, very_soft = (mean_over(sharpness > limit, rim) < 0.4 for limit in (SOFT_RIM, VERY_SOFT_RIM))
+    has_core = mean_over((brightness > CORE_BRIGHTNESS) | (grey > 0.97 * light.white), bright) > 0.15
+    swells = mean_over(brightness, bright) > RIM_BRIGHTNESS + 0.25
     hides_buildings = mean_over(hidden, bright) > 0.25
-    sharp_share = mean_over(sharp, rim)
-    is_cloud = (size >= SMALLEST_CELLS) & ((has_core & (sharp_share < 0.6)) | (hides_buildings & (sharp_share < 0.8)))
-    return is_cloud[labels] & bright
+    large = np.bincount(labels.ravel(), minlength=count + 1) >= SMALLEST_CELLS
+    cloud = (large & ((soft & (has_core | hides_buildings)) | (very_soft & swells)))[labels] & bright
+    return ndimage.binary_dilation(cloud, iterations=4, mask=white & (brightness > FRINGE_BRIGHTNESS))
 
 
 def shadow_offset(cloud: np.ndarray, brightness: np.ndarray, valid: np.ndarray, cell: float) -> complex | None:

@@ -23,6 +23,7 @@ class Offer:
     texture: np.ndarray
     roofs: np.ndarray
     depth: np.ndarray  # metres inside the scene's outline
+    misfit: float = 0.0  # by how much it differs from its neighbours even under a clear sky
     trusted: bool = False  # its sky comes from a delivered mask
 
 
@@ -44,7 +45,8 @@ def _blame(brighter: Offer, darker: Offer) -> tuple[np.ndarray, np.ndarray]:
     both = (brighter.sky != Sky.NOTHING) & (darker.sky != Sky.NOTHING)
     excess = brighter.brightness - darker.brightness
     # Cells of two scenes never cover quite the same ground, which shows where there is much contrast.
-    differs = both & (excess > LEAST_DIFFERENCE + 0.5 * np.minimum(brighter.texture, darker.texture))
+    tolerance = LEAST_DIFFERENCE + 2.5 * min(brighter.misfit, darker.misfit, LEAST_DIFFERENCE)
+    differs = both & (excess > tolerance + 0.5 * np.minimum(brighter.texture, darker.texture))
     differs = ndimage.binary_dilation(
         ndimage.binary_opening(differs, np.ones((3, 3), bool)), iterations=2, mask=differs
     )
@@ -60,7 +62,7 @@ def _blame(brighter: Offer, darker: Offer) -> tuple[np.ndarray, np.ndarray]:
     very_bright = (brighter.brightness > RIM_BRIGHTNESS) | (brighter.sky == Sky.CLOUD)
     veiled = differs & (gain < -LEAST_TEXTURE_LOSS)
     shaded = differs & (gain > LEAST_TEXTURE_LOSS) & (brighter.sky != Sky.CLOUD)
-    # A harvested field differs too, and keeps its texture. Nothing is flagged there, but the likelier scene is preferred.
+    # A harvested field differs too, and keeps its texture. There the likelier scene is only preferred.
     open_ = differs & ~veiled & ~shaded
     return (
         np.select([veiled & very_bright, veiled, open_ & very_bright], [Sky.CLOUD, Sky.SHADOW, Sky.DOUBTFUL], 0),

@@ -25,12 +25,14 @@ class Comparison:
     contrasts: np.ndarray
     gain_sigma: float
     level_sigma: float  # as a share of the contrast
+    misfit: float = 0.0  # what gain and offset leave unexplained on clear ground, in the first scene's counts
 
 
 @dataclass(frozen=True)
 class Tone:
     gain: np.ndarray
     offset: np.ndarray
+    misfit: float = 0.0  # the most by which it still differs from a neighbour on clear ground
 
     @classmethod
     def unchanged(cls, bands: int) -> "Tone":
@@ -53,7 +55,9 @@ def compare_overlap(first: int, second: int, a: np.ndarray, b: np.ndarray) -> Co
     contrasts = np.stack([a[:, same].std(1), b[:, same].std(1)])
     agreement = np.corrcoef(a[:, same].mean(0), b[:, same].mean(0))[0, 1]
     sigma = OVERLAP_SIGMA + np.sqrt(max(1 - agreement**2, 0) * FEWEST_CELLS / same.sum()) / 4
-    return Comparison(first, second, levels, np.maximum(contrasts, 1e-9), sigma if agreement > 0.6 else 1.0, sigma)
+    misfit = float(a[:, same].mean(0).std() * np.sqrt(max(2 - 2 * agreement, 0)))
+    gain_sigma = sigma if agreement > 0.6 else 1.0
+    return Comparison(first, second, levels, np.maximum(contrasts, 1e-9), gain_sigma, sigma, misfit)
 
 
 def _on_one_line(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
@@ -126,4 +130,6 @@ def balance(count: int, bands: int, comparisons: Sequence[Comparison]) -> list[T
     pivots /= np.maximum(np.bincount(scenes.ravel(), minlength=count), 1)[:, None]
     turned = pivots[scenes] + gains[scenes] * (levels - pivots[scenes])
     lifts = solve(turned[:, 1] - turned[:, 0], [c.level_sigma for c in comparisons], USUAL_OFFSET)
-    return [Tone(gain, offset) for gain, offset in zip(gains, pivots * (1 - gains) + lifts, strict=True)]
+    misfits = np.zeros(count)
+    np.maximum.at(misfits, scenes, np.array([[c.misfit * gains[c.first].mean()] for c in comparisons]))
+    return [Tone(*parts) for parts in zip(gains, pivots * (1 - gains) + lifts, misfits.tolist(), strict=True)]

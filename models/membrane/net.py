@@ -15,21 +15,20 @@ from models.membrane.ortra import Membrane
 MESH_SPACING_PX = 80
 MOST_STEINER_CELLS = 20_000
 
-# What is believed of the affine part before any tie is seen, as standard deviations.
-SHIFT_M = 1e4
-TURN = 0.03
-SHEAR = 0.003
+SHIFT_M = 1e4  # what is believed of the shift before any tie is seen, as a standard deviation
 
 
 @dataclass(frozen=True)
 class Stiffness:
-    """How far a scene may leave its affine, as the size and the correlation length of what is expected."""
+    """How far a scene may move: the expected size of each part, and the correlation length of the two that bend."""
 
     wobble_px: float = 0.0
     wobble_length_m: float = 1000.0
     across: bool = False  # whether the track is the outline's shorter side
     membrane_px: float = 0.0
     membrane_length_m: float = 600.0
+    turn: float = 0.03  # rotation and scale
+    shear: float = 0.003
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class Net:
     def unknowns(self, stiffness: Stiffness) -> Unknowns:
         z = self.mesh.nodes - self.outline.mean()
         # Each column is scaled by its prior, so its coefficient is expected to be 0 ± 1.
-        columns = [sparse.csr_array(np.stack([np.full_like(z, SHIFT_M), TURN * z, SHEAR * z.conj()], 1))]
+        columns = [sparse.csr_array(np.stack([np.full_like(z, SHIFT_M), stiffness.turn * z, stiffness.shear * z.conj()], 1))]
         if stiffness.wobble_px:
             along = (z / self._long_side).imag if stiffness.across else (z / self._long_side).real
             columns.append(stiffness.wobble_px * self.pixel * _bells(along / stiffness.wobble_length_m))

@@ -14,6 +14,7 @@ from models.membrane.net import Stiffness
 from models.membrane.system import System
 
 GROUP_SIZE = 4
+FEWEST_TO_JUDGE = 3
 FEWEST_TO_BEND = 10
 
 # Each setting climbs a ladder, one rung at a time while that helps.
@@ -23,6 +24,8 @@ LADDERS: dict[str, tuple[float, ...]] = {
     "wobble_length_m": (5600, 2800, 2000, 1400, 1000, 700, 500, 350, 250),
     "wobble_px": (0, 0.6, 2.5, 10),
     "membrane_length_m": (2400, 1200, 600, 300),
+    "turn": (0.0001, 0.002, 0.03),
+    "shear": (0.0001, 0.0006, 0.003, 0.015),
 }
 # The gain in log likelihood, per tie, that each step of freedom must bring. Ties never err quite as
 # modelled, so any freedom gains a little on each of them; a real bend of a pixel gains several units.
@@ -48,8 +51,9 @@ def groups_of(count: int, links: list[Links]) -> list[list[int]]:
 
 def choose_stiffness(system: System) -> Choice:
     count = len(system.nets)
-    if len(system.observations) < FEWEST_TO_BEND * count:
+    if len(system.observations) < FEWEST_TO_JUDGE * count:
         return Choice([Stiffness()] * count, 0.7)
+    may_bend = len(system.observations) >= FEWEST_TO_BEND * count
     costs: dict[tuple, float] = {}
 
     def cost(choice: Choice) -> float:
@@ -62,13 +66,13 @@ def choose_stiffness(system: System) -> Choice:
             costs[key] = problem.surprise(system.groups, system.is_link) + toll
         return costs[key]
 
-    best = Choice([Stiffness(2.5, 1400)] * count, 1.4)
+    best = Choice([Stiffness(2.5 * may_bend, 1400)] * count, 1.4)
     for _ in range(3):
         before = best
-        for name in LADDERS:
+        for name in LADDERS if may_bend else ("turn", "shear"):
             while cost(step := min(_steps(best, name), key=cost, default=best)) < cost(best):
                 best = step
-        for k in range(count):
+        for k in range(count if may_bend else 0):
             best = min([best, *_exceptions(best, k, count)], key=cost)
         if best == before:
             break
