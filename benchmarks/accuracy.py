@@ -65,7 +65,9 @@ def print_table(rows: list[Row], seeds: range, work: Path, runtime: Runtime) -> 
     print("\n| " + " | ".join(headings) + " |\n" + "|---" * len(headings) + "|")
     for town, case, options in rows:
         runs = [measure(Trial.make(work, town, case, seed), options, runtime) for seed in seeds]
-        flags = " ".join(MosaicOptions.flag(name) + ("" if value is True else f" {value}") for name, value in options.items())
+        flags = " ".join(
+            MosaicOptions.flag(name) + ("" if value is True else f" {value}") for name, value in options.items()
+        )
         placed = f"{sum(run['placed'] for run in runs)}/{sum(run['scenes'] for run in runs)}"
         means = [f"{np.mean(v):.3f}" if (v := [run[name] for run in runs if name in run]) else "" for name in MEANS]
         seconds = f"{np.median([run['seconds'] for run in runs]):.1f}"

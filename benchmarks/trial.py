@@ -30,7 +30,17 @@ class Trial:
             return trial
         sharp = ["--blur", 0] if town == "uganda" else []
         kind = "nominal" if case == NO_FOOTPRINTS_ON_A_STRIP else case
-        _run("make.py", data / "ortho.tif", next(data.glob("buildings.*")), trial.folder, "--case", kind, "--seed", seed, *sharp)
+        _run(
+            "make.py",
+            data / "ortho.tif",
+            next(data.glob("buildings.*")),
+            trial.folder,
+            "--case",
+            kind,
+            "--seed",
+            seed,
+            *sharp,
+        )
         if case == NO_FOOTPRINTS_ON_A_STRIP:
             trial._delete_eastern_footprints()
         return trial

@@ -35,9 +35,9 @@ class StatedCrs:
                 self._used.add(file)
                 return crs
         if declared:
-            crs = pyproj.CRS(declared)
-            if (crs.is_projected or crs.is_geographic) and not crs.name.lower().startswith("undefined"):
-                return crs.to_wkt()
+            own = pyproj.CRS(declared)
+            if (own.is_projected or own.is_geographic) and not own.name.lower().startswith("undefined"):
+                return own.to_wkt()
         self._used.add(None)
         return self._default
 

@@ -19,6 +19,11 @@ def fingerprint(*values: object) -> str:
     return digest.hexdigest()[:20]
 
 
+def lasting_name(text: str) -> str:
+    """Unlike a fingerprint, the same in every release."""
+    return hashlib.sha256(ascii(text).encode()).hexdigest()[:20]
+
+
 def _parts(value: object) -> Iterator[bytes]:
     if isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}".encode()
@@ -28,6 +33,8 @@ def _parts(value: object) -> Iterator[bytes]:
     elif dataclasses.is_dataclass(value):
         yield type(value).__name__.encode()
         yield from _parts([getattr(value, field.name) for field in dataclasses.fields(value)])
+    elif isinstance(value, dict):
+        yield from _parts(list(value.items()))
     elif isinstance(value, list | tuple):
         yield f"[{len(value)}".encode()
         for item in value:

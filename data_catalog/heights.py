@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -61,7 +61,7 @@ class Surface:
             raster, scaling = Raster.of(path, dataset), (dataset.scales[0] * unit, dataset.offsets[0] * unit)
             whole = cls(raster, crs, frame, tuple(~transform)[:6], *scaling, dataset.nodata, raster.extent)
         window = window_around(whole.pixels(area.padded(1).centres().ravel()), 2, raster.extent)
-        surface = window and cls(**vars(whole) | {"window": window})
+        surface = replace(whole, window=window) if window else None
         if not surface or not _overview(surface)[1].any():
             raise InputError(path, "it has no heights near the scenes", "Check its CRS, or give one that covers them.")
         return surface

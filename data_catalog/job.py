@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pyproj
+import rasterio
 import shapely
 
 from data_catalog.crs import StatedCrs, parse_crs
@@ -13,18 +15,22 @@ from data_catalog.detectors import DetectorFile
 from data_catalog.footprints import FootprintFile
 from data_catalog.heights import LARGEST_UNDULATION_M, Dtm
 from data_catalog.masks import BUILDING_ENDINGS, CLOUD_ENDINGS, Mask, find_mask
-from data_catalog.options import MosaicOptions
+from data_catalog.options import MosaicOptions, is_remote
 from data_catalog.output_folder import OutputFolder
 from data_catalog.points import SurveyedPoint, read_points
-from data_catalog.scenes import Bands, Header, Scene, find_scenes, scene_names
+from data_catalog.remote import Downloads
+from data_catalog.scenes import Bands, Header, Scene, scene_names
+from data_catalog.sources import Source, acquisition_time, find_scenes
 from models.detection.detector import COARSEST_PIXEL_M
+from models.detection.survey import CELL_PX
 from models.errors import InputError
 from models.geometry.frame import MapFrame, unit_in_metres, utm_zone
 from models.geometry.grid import as_pairs, bounds_of
 from models.matching.capture import LARGEST_TWIST
 from models.sensors.sensor import MapSensor, lean, pixel_size
 
-PUBLISHED = ("mosaic.vrt", "source.vrt", "tiepoints.gpkg", "report.json", "report.html")
+PUBLISHED = ("mosaic.vrt", "source.vrt", "tiepoints.gpkg", "report.json", "report.html", "catalog.json")
+SINGLE_FILES = ("footprints", "dtm", "geoid", "gcps", "checkpoints", "detector")
 MOST_OUTPUT_PIXELS = 10**11
 WIDEST_MOSAIC_M = 3e6
 RESOLUTION_RANGE = (1 / 20, 200)  # times the finest scene's pixel
@@ -43,6 +49,25 @@ class MosaicJob:
     gcps: list[SurveyedPoint]
     checkpoints: list[SurveyedPoint]
     notes: list[str]
+    cell: float  # of the grid on which clouds and seams are decided
+    source_numbers: list[int]  # each scene's value in source.vrt
+    inputs: list[tuple[str, Path]]  # the files beside the scenes, each with its role
+    origins: dict[Path, str]  # the addresses of those that were downloaded
+    recency: list[float] | None = None  # in a rolling mosaic, when each scene was taken
+
+    @property
+    def files(self) -> list[Path]:
+        masks = [mask for scene in self.scenes for mask in (scene.cloud_mask, scene.building_mask) if mask]
+        return [
+            *(scene.raster.path for scene in self.scenes),
+            *(mask.raster.path for mask in masks),
+            *(path for _, path in self.inputs),
+        ]
+
+    @property
+    def versions(self) -> dict[str, str]:
+        libraries = {name: version(name) for name in ("kachel", "numpy", "scipy", "onnxruntime", "rasterio", "pyproj")}
+        return libraries | {"gdal": rasterio.__gdal_version__}
 
     @property
     def pixel(self) -> float:
@@ -54,15 +79,19 @@ class MosaicJob:
         return _search_area(self.scenes, self.options)
 
 
-def open_job(options: MosaicOptions) -> MosaicJob:
-    _check_combination(options)
+def open_job(options: MosaicOptions, frame: MapFrame | None = None, one_of_many: bool = False) -> MosaicJob:
+    """A job that is `one_of_many` in a workspace keeps its downloads, and shares options that it may not need."""
+    check_combination(options)
     out, stated = OutputFolder(Path(options.out)), StatedCrs(options.source_crs)
     out.check(PUBLISHED)
-    headers = [Header.read(path, stated) for path in find_scenes(options.scenes, out.root)]
-    footprints = FootprintFile.open(Path(options.footprints), options.layer, stated) if options.footprints else None
-    frame = _choose_frame(options, headers[0], footprints)
+    downloads = Downloads(out.downloads, refresh=not one_of_many)
+    sources = find_scenes(options.scenes, out.root, downloads)
+    headers = [Header.read(source.path, stated) for source in sources]
+    files = {role: downloads.local(location) for role in SINGLE_FILES if (location := getattr(options, role))}
+    footprints = FootprintFile.open(files["footprints"], options.layer, stated) if "footprints" in files else None
+    frame = frame or _choose_frame(options, headers[0], footprints)
     names = scene_names([header.raster.path for header in headers])
-    scenes = [_open_scene(name, header, headers, frame, options) for name, header in zip(names, headers, strict=True)]
+    scenes = [_open_scene(*own, headers, frame, options) for own in zip(names, sources, headers, strict=True)]
     resolution, area = _choose_resolution(options, scenes, frame), _search_area(scenes, options)
     notes = []
 
@@ -73,41 +102,43 @@ def open_job(options: MosaicOptions) -> MosaicJob:
         )
         raise InputError(footprints.path, cause, cure)
     needs_detector = options.adjust and footprints and not all(scene.building_mask for scene in scenes)
-    detector = DetectorFile.open(_path(options.detector)) if needs_detector or options.detector else None
+    detector = DetectorFile.open(files.get("detector")) if needs_detector or options.detector else None
     if needs_detector and (coarse := [scene for scene in scenes if scene.pixel > COARSEST_PIXEL_M]):
         notes.append(
             f"{coarse[0].name} has pixels of {coarse[0].pixel:.0f} m, at which only large buildings are found."
         )
 
     raw, dtm = [scene for scene in scenes if scene.sensor.mean_height is not None], None
-    if options.dtm:
-        dtm = Dtm.open(Path(options.dtm), area.bounds, frame, stated, _path(options.geoid), options.geoid_offset)
+    if options.dtm and (raw or not one_of_many):
+        dtm = Dtm.open(files["dtm"], area.bounds, frame, stated, files.get("geoid"), options.geoid_offset)
     notes += _height_notes(raw, dtm)
 
     points = []
-    for path in (_path(options.gcps), _path(options.checkpoints)):
+    for path in (files.get("gcps"), files.get("checkpoints")):
         read, others = read_points(path, scenes, frame, stated) if path else ([], 0)
         points.append(read)
         if path and others:
             notes.append(f"{others} points in {path.name} name other scenes, and were left out.")
-    if stated.unused():
+    if stated.unused() and not one_of_many:
         raise InputError("--source-crs", f"{stated.unused()[0]} is none of the inputs", "Check the file's name.")
-    if stated.default_unused:
+    if stated.default_unused and not one_of_many:
         notes.append("--source-crs was not used, since every input states a CRS. To overrule one, write FILE=CRS.")
     gcps, checkpoints = points
+    if dtm:
+        files["dtm"] = dtm.surface.raster.path
+    cell = float(f"{CELL_PX * min(scene.working_pixel for scene in scenes):.3g}")
     return MosaicJob(
-        options, out, scenes, frame, resolution, footprints, detector, dtm if raw else None, gcps, checkpoints, notes
-    )
+        options, out, scenes, frame, resolution, footprints, detector, dtm if raw else None, gcps, checkpoints, notes,
+        cell, list(range(1, len(scenes) + 1)), list(files.items()), downloads.origins,
+    )  # fmt: skip
 
 
-def _path(location: str | None) -> Path | None:
-    return Path(location) if location else None
-
-
-def _check_combination(options: MosaicOptions) -> None:
+def check_combination(options: MosaicOptions) -> None:
     if options.adjust and not options.footprints and not options.gcps:
         cure = "Give --footprints FILE or --gcps FILE, or --no-adjust to leave the scenes where they claim to be."
         raise InputError("--footprints", "there is nothing to tie the scenes to", cure)
+    if is_remote(options.out):
+        raise InputError("--out", "it is an address", "Write into a folder, and upload that.")
     if options.geoid and options.geoid_offset is not None:
         raise InputError("--geoid", "it does the same as --geoid-offset", "Give one of the two.")
     if (options.geoid or options.geoid_offset is not None) and not options.dtm:
@@ -132,21 +163,37 @@ def _choose_frame(options: MosaicOptions, first: Header, footprints: FootprintFi
     return frame
 
 
-def _open_scene(name: str, header: Header, headers: Sequence[Header], frame: MapFrame, options: MosaicOptions) -> Scene:
+def _open_scene(
+    name: str, source: Source, header: Header, headers: Sequence[Header], frame: MapFrame, options: MosaicOptions
+) -> Scene:
     path, sensor = header.raster.path, header.sensor(frame)
     pixel = pixel_size(sensor, complex(header.raster.columns, header.raster.rows) / 2)
     if not 0.005 < pixel < 2000:
         cure = f"Check its CRS, and name the right one with --source-crs {path.name}=EPSG:…"
         raise InputError(path, f"in the mosaic's CRS its pixels would measure {pixel:.3g} m", cure)
     masks = []
-    for given, endings in ((options.cloud_masks, CLOUD_ENDINGS), (options.building_masks, BUILDING_ENDINGS)):
+    for given, endings, stated in (
+        (options.cloud_masks, CLOUD_ENDINGS, source.cloud_mask),
+        (options.building_masks, BUILDING_ENDINGS, None),
+    ):
         if given and Path(given).is_file() and len(headers) > 1:
             raise InputError(given, "one mask cannot serve several scenes", "Give a folder of masks named like them.")
-        found = find_mask(path, endings, _path(given))
+        found = stated if stated and not given else find_mask(path, endings, Path(given) if given else None)
         if given and not found:
             raise InputError(given, f"it holds no mask for {path.name}", f"Add {path.stem}{endings[-1]}.tif to it.")
         masks.append(Mask.open(found, header.raster, header.transform, header.crs) if found else None)
-    return Scene(name, header.raster, _in_order_of(headers[0], header), sensor, pixel, *masks)
+    acquired, (clouds, buildings) = acquisition_time(source), masks
+    bands = _in_order_of(headers[0], header)
+    return Scene(
+        source.name or name,
+        header.raster,
+        bands,
+        sensor,
+        pixel,
+        clouds,
+        buildings,
+        acquired.isoformat() if acquired else None,
+    )
 
 
 def _in_order_of(first: Header, header: Header) -> Bands:
@@ -212,9 +259,9 @@ def _height_notes(raw: Sequence[Scene], dtm: Dtm | None) -> list[str]:
     notes = [dtm.datum]
     if dtm.datum_is_assumed:
         notes[0] += (
-            f" Heights above sea level differ from those by up to {LARGEST_UNDULATION_M} m, which would move a pixel by "
-            f"up to {LARGEST_UNDULATION_M * per_metre:.0f} m. Ties absorb that shift; without them, give --geoid or "
-            "--geoid-offset."
+            f" Heights above sea level differ from those by up to {LARGEST_UNDULATION_M} m, which would move "
+            f"a pixel by up to {LARGEST_UNDULATION_M * per_metre:.0f} m. Ties absorb that shift; without them, "
+            "give --geoid or --geoid-offset."
         )
     across = (np.arange(20) + 0.5) / 20
     for scene in raw:

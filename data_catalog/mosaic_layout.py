@@ -28,8 +28,9 @@ def mosaic_tiles(job: MosaicJob) -> TileSet:
 
 
 def source_tiles(job: MosaicJob) -> TileSet:
+    names = {0: "none"} | {number: scene.name for number, scene in zip(job.source_numbers, job.scenes, strict=True)}
     bands = (
-        Band("gray", "scene", categories=("none", *(scene.name for scene in job.scenes))),
+        Band("gray", "scene", categories=tuple(names.get(number, "") for number in range(max(names) + 1))),
         Band("undefined", "cloudy", categories=("clear", "cloud or shadow")),
     )
     return TileSet("source", job.frame.crs, job.resolution, job.options.tile_size, "uint16", None, bands, "nearest")

@@ -2,18 +2,33 @@
 
 import difflib
 import os
+import re
 import tomllib
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from data_catalog.text import read_text
+from data_catalog.text import printable, read_text
 from models.errors import InputError
 
 
+def is_remote(location: str) -> bool:
+    return location.lower().startswith(("https://", "http://", "s3://"))
+
+
+def without_secrets(location: str) -> str:
+    """An address without its password and its query, which may hold a signature."""
+    return re.sub(r"(?<=://)[^/@]*@|\?.*", "", location) if is_remote(location) else location
+
+
 def _absolute(value: Any) -> Any:
-    return str(Path(value).expanduser().absolute()) if isinstance(value, str | os.PathLike) else value
+    if not isinstance(value, str | os.PathLike) or is_remote(str(value)):
+        return value
+    if not str(value).strip():
+        raise ValueError("it is empty")
+    return str(Path(value).expanduser().absolute())
 
 
 def _listed(value: Any) -> Any:
@@ -52,10 +67,20 @@ class Options(BaseModel):
             cause = "it is missing" if first["type"] == "missing" else f"{first['input']!r} will not do. {first['msg']}"
             raise InputError(subject, cause, f"It takes: {cls.model_fields[name].description}") from None
 
+    def for_the_record(self) -> dict[str, Any]:
+        def plain(value: Any) -> Any:
+            if isinstance(value, list):
+                return list(map(plain, value))
+            return printable(without_secrets(value)) if isinstance(value, str) else value
+
+        return {name: plain(value) for name, value in self}
+
     @classmethod
     def flag(cls, name: str) -> str:
         """The first field is the command's argument, and the others are its options."""
-        return name.upper().removesuffix("S") if name == next(iter(cls.model_fields)) else "--" + name.replace("_", "-")
+        if name == next(iter(cls.model_fields)):
+            return str(cls.model_fields[name].json_schema_extra["metavar"]).removesuffix("...")  # type: ignore[index]
+        return "--" + name.replace("_", "-")
 
     @classmethod
     def _read_config(cls, path: Path) -> dict[str, Any]:
@@ -69,7 +94,7 @@ class Options(BaseModel):
         def beside_config(value: Any) -> Any:
             if isinstance(value, list):
                 return [beside_config(item) for item in value]
-            return path.parent / Path(value).expanduser() if isinstance(value, str) else value
+            return path.parent / Path(value).expanduser() if isinstance(value, str) and not is_remote(value) else value
 
         paths = {name for name, field in cls.model_fields.items() if _holds_paths(field.rebuild_annotation())}
         return {name: beside_config(value) if name in paths else value for name, value in values.items()}
@@ -85,7 +110,7 @@ INPUTS, OUTPUT, PAPER, RUNNING = "More inputs", "Output", "The paper's variants"
 
 class MosaicOptions(Options):
     scenes: Annotated[list[Location], BeforeValidator(_listed)] = option(
-        ..., "Raster files, or folders of them.", "SCENE...", min_length=1
+        ..., "Raster files, folders of them, or STAC items.", "SCENE...", min_length=1
     )
     footprints: Location | None = option(None, "Building footprints: any vector file, in any CRS.", "FILE")
     out: Location = option(..., "The folder for the mosaic and its report.", "DIR")
@@ -148,4 +173,33 @@ class SimulateOptions(Options):
     wobble: float = option(1.5, "Attitude wobble along the track, in pixels.", "PX", ge=0, le=20)
     clouds: float = option(0.0, "The share of each strip under cloud.", "SHARE", ge=0, le=0.95)
     seed: int = option(1, "Fixes the errors that are drawn.", "N", ge=0)
+    source_crs: SourceCrs = option([], SOURCE_CRS, "CRS")
+
+
+SWATH = "The camera's swath, in metres."
+OFF_NADIR = "How far the satellite may look to the side, in degrees."
+MIN_SUN = "The lowest sun that counts as daylight, in degrees. −90 admits the night."
+
+
+class PassOptions(Options):
+    satellites: Location = option(..., "Orbital elements, as TLE or OMM.", "ELEMENTS")
+    area: Location = option(..., "The area to image: any vector file.", "FILE")
+    swath: float = option(25_000, SWATH, "M", ge=500, le=3e6)
+    off_nadir: float = option(5, OFF_NADIR, "DEG", ge=0, le=60)
+    min_sun: float = option(10, MIN_SUN, "DEG", ge=-90, le=90)
+    start: datetime | None = option(None, "From when, such as 2026-03-01T06:00 in UTC. By default now.", "TIME")
+    days: float = option(7, "How far ahead to look.", "N", gt=0, le=366)
+    out: Location | None = option(None, "Also write the swaths here.", "FILE.geojson")
+    layer: str | None = option(None, "The area's layer, if its file has several.", "NAME")
+    source_crs: SourceCrs = option([], SOURCE_CRS, "CRS")
+
+
+class CatalogOptions(Options):
+    folder: Location = option(".", "A mosaic's folder or a workspace. By default the current one.", "DIR")
+    area: str | None = option(None, "Only what touches west,south,east,north in degrees, or a vector file.", "AREA")
+    since: str | None = option(None, "Only what was taken from then on, such as 2026-03-01.", "TIME")
+    until: str | None = option(None, "Only what was taken up to then.", "TIME")
+    status: Literal["placed", "refused", "superseded", "set-aside", "published"] | None = option(
+        None, "Only what is placed, refused, superseded, set-aside or published.", "NAME"
+    )
     source_crs: SourceCrs = option([], SOURCE_CRS, "CRS")

@@ -9,7 +9,7 @@ import shapely
 from data_catalog.job import MosaicJob
 from data_catalog.views import Placed
 from models.compose.tone import Tone
-from models.geometry.grid import Grid
+from models.geometry.grid import Grid, as_pairs
 from models.matching.disagreements import Disagreements
 from models.matching.ties import Links
 from models.membrane.adjustment import Fit
@@ -30,6 +30,15 @@ class Positions:
     def errors_at(self, scene: Placed, points: np.ndarray) -> np.ndarray:
         return scene.placement.target_mesh.interpolation(points) @ self.fits[scene.number].node_errors
 
+    @property
+    def outlines(self) -> list[shapely.Polygon]:
+        """Of all the job's scenes: as placed, or for a refused one as claimed."""
+        grounds = {scene.number: scene.ground for scene in self.scenes}
+        return [
+            grounds.get(k) or shapely.Polygon(as_pairs(scene.claimed_corners()))
+            for k, scene in enumerate(self.job.scenes)
+        ]
+
     @cached_property
     def propagated(self) -> dict[int, np.ndarray]:
         """Each scene's propagated error on one lattice, so that a scene counts by its area."""
@@ -44,7 +53,7 @@ class Positions:
 
 @dataclass(frozen=True)
 class Composition:
-    tones: dict[int, Tone] | None
+    tones: dict[int, Tone]  # empty under --no-balance
     cloud_shares: dict[int, float]
     cloud_before: float
     pixels_by_scene: np.ndarray

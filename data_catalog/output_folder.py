@@ -30,6 +30,10 @@ class OutputFolder:
     def scratch(self) -> Path:
         return self.private / "scratch"
 
+    @property
+    def downloads(self) -> Path:
+        return self.private / "downloads"
+
     def work(self, step: str, fingerprint: str) -> Path:
         """Where a step keeps what it made from these inputs."""
         folder = self.private / "work" / f"{step}-{fingerprint}"
@@ -91,9 +95,10 @@ class OutputFolder:
             (self.root / name).unlink(missing_ok=True)
         self._record(self.ledger() - stale)
 
-    def drop_unused_work(self) -> None:
-        for folder in (self.private / "work").glob("*"):
-            if folder not in self._used:
+    def drop_unused_work(self, inputs: Iterable[Path]) -> None:
+        used = self._used | {path.parent for path in inputs}
+        for folder in [*(self.private / "work").glob("*"), *self.downloads.glob("*")]:
+            if folder not in used:
                 shutil.rmtree(folder, ignore_errors=True)
 
     @contextmanager

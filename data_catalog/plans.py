@@ -7,17 +7,12 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from data_catalog.store import ChunkStore
+from data_catalog.store import ChunkStore, load_array, save_array
 from data_catalog.views import Placed
-from models.detection.survey import CELL_PX
 from models.geometry.grid import Grid
 
 BLOCK_CELLS = 256
 WEIGHT, SKY = range(2)
-
-
-def plan_cell(scenes: Sequence[Placed]) -> float:
-    return float(f"{CELL_PX * min(scene.scene.working_pixel for scene in scenes):.3g}")
 
 
 def blocks_touching(area: shapely.Geometry, pixel: float, size: int) -> list[Grid]:
@@ -36,12 +31,42 @@ def scenes_by_block(scenes: Sequence[Placed], pixel: float, size: int, margin: f
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Byte layers for each scene, on the global grid of cells."""
+class Clouds:
+    """What one scene shows of the sky by itself."""
 
     folder: Path
-    cell: float
-    layers: int
+    shadow_offset: complex | None = None
 
-    def of(self, scene: Placed) -> ChunkStore:
-        return ChunkStore(self.folder / str(scene.number), BLOCK_CELLS, self.layers, "uint8")
+    @property
+    def store(self) -> ChunkStore:
+        return ChunkStore(self.folder, BLOCK_CELLS, 1, "uint8")
+
+    def sky(self, grid: Grid) -> np.ndarray:
+        return self.store.read(grid)[0]
+
+
+@dataclass(frozen=True)
+class SeamPlan:
+    """Each scene's WEIGHT and SKY in every cell. A block's folder is named after all that went into it."""
+
+    cell: float
+    folders: dict[Grid, Path]
+
+    def under(self, grid: Grid) -> "SeamPlan":
+        """The part that a task on this grid needs."""
+        blocks = self.cells_under(grid).blocks(BLOCK_CELLS)
+        return SeamPlan(self.cell, {block: self.folders[block] for block in blocks if block in self.folders})
+
+    def cells_under(self, grid: Grid) -> Grid:
+        return Grid.covering(grid.bounds, self.cell).padded(2)
+
+    def write(self, scene: Placed, block: Grid, layers: np.ndarray) -> None:
+        save_array(self.folders[block] / f"{scene.key}.npy", layers)
+
+    def read(self, scene: Placed, cells: Grid) -> np.ndarray:
+        layers = np.zeros((2, *cells.shape), "uint8")
+        for block in cells.blocks(BLOCK_CELLS):
+            path = self.folders[block] / f"{scene.key}.npy" if block in self.folders else None
+            if path and path.exists() and (shared := block.overlap(cells)):
+                layers[:, *shared.within(cells)] = load_array(path)[:, *shared.within(block)]
+        return layers

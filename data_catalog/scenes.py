@@ -13,8 +13,8 @@ from rasterio.enums import ColorInterp, MaskFlags
 from scipy import ndimage
 
 from data_catalog.crs import StatedCrs
-from data_catalog.masks import Mask, is_mask
-from data_catalog.rasters import SUFFIXES, Raster, open_checked
+from data_catalog.masks import Mask
+from data_catalog.rasters import Raster, open_checked
 from data_catalog.rpc_files import find_rpc
 from data_catalog.text import printable
 from models.detection.detector import reduction
@@ -24,38 +24,9 @@ from models.geometry.grid import Grid
 from models.sensors.rpc import Rpc, RpcSensor
 from models.sensors.sensor import MapSensor, Sensor
 
-MOST_SCENES = 10_000
 MOST_SCENE_PIXELS = 10**10
 MOST_BANDS = 64
 RGB = ("red", "green", "blue")
-
-
-def find_scenes(locations: Sequence[str], out: Path) -> list[Path]:
-    """Files as given, and the rasters in folders, less masks, hidden files and our own output. Each comes once."""
-    found: dict[Path, Path] = {}
-    for location in map(Path, locations):
-        paths = _rasters_in(location, out) if location.is_dir() else [location]
-        if not paths:
-            raise InputError(location, "this folder holds no scenes", "Name a folder of .tif files, or the files.")
-        found |= {path.resolve(): path for path in paths if path.resolve() not in found}
-    # A shell's *.tif brings the masks along.
-    scenes = [path for path in found.values() if not is_mask(path)] or list(found.values())
-    if len(scenes) > MOST_SCENES:
-        raise InputError(locations[0], f"these are over {MOST_SCENES:,} scenes", "Make several mosaics of them.")
-    return scenes
-
-
-def _rasters_in(folder: Path, out: Path) -> list[Path]:
-    ours = {"mosaic.vrt", "source.vrt", "tiles", "source"} if (folder / ".kachel").is_dir() else set()
-    try:
-        entries = sorted(path for path in folder.iterdir() if path.name not in ours and not path.name.startswith("."))
-    except OSError as error:
-        raise InputError(
-            folder, f"it cannot be listed ({error.strerror})", "Name a folder that you may read."
-        ) from None
-    files = [path for path in entries if path.suffix.lower() in SUFFIXES and not path.is_dir() and not is_mask(path)]
-    inner = [path for path in entries if path.is_dir() and not path.is_symlink() and path.resolve() != out.resolve()]
-    return files + [path for subfolder in inner for path in _rasters_in(subfolder, out)]
 
 
 def scene_names(paths: Sequence[Path]) -> list[str]:
@@ -159,6 +130,7 @@ class Scene:
     pixel: float  # metres on the ground
     cloud_mask: Mask | None = None
     building_mask: Mask | None = None
+    acquired: str | None = None  # ISO 8601, in UTC
 
     @property
     def reduction(self) -> int:

@@ -71,7 +71,8 @@ def _profile(grid: Grid, crs: str, dtype: str) -> dict:
     transform = Affine(grid.pixel, 0, grid.bounds[0], 0, -grid.pixel, grid.bounds[3])
     return {
         "driver": "GTiff", "width": grid.columns, "height": grid.rows, "count": 3, "dtype": dtype, "crs": crs,
-        "transform": transform, "nodata": 0, "tiled": True, "compress": "deflate", "photometric": "RGB", "bigtiff": "if_safer",
+        "transform": transform, "nodata": 0, "tiled": True, "compress": "deflate",
+        "photometric": "RGB", "bigtiff": "if_safer",
     }  # fmt: skip
 
 

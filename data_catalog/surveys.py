@@ -61,7 +61,9 @@ class Survey:
         wide = chunk.padded(min(HALO_PX, self.chunk_px // 4) // CELL_PX).overlap(self.cells)
         assert wide is not None
         pixels = self._read(wide.finer(CELL_PX * scene.reduction))
-        evidence, summary = survey(pixels, scene.bands.colours, scene.reduction, self.detector and self.detector.load())
+        evidence, summary = survey(
+            pixels, scene.bands.colours, scene.reduction, self.detector.load() if self.detector else None
+        )
         self.evidence.write(chunk.finer(CELL_PX), evidence[:, *chunk.finer(CELL_PX).within(wide.finer(CELL_PX))])
         self.summary.write(chunk, summary[:, *chunk.within(wide)])
         rows, columns = scene.raster.extent.within(wide.finer(CELL_PX * scene.reduction))

@@ -23,7 +23,7 @@ def write_tiepoints(
     path: Path, positions: Positions, report: MosaicReport, disagreements: Disagreements | None
 ) -> None:
     """One scene at a time, so that memory does not grow with their number."""
-    frame, started = positions.job.frame, set()
+    frame, started = positions.job.frame, set[str]()
     for layer, shapes, columns in _parts(positions, report, disagreements):
         in_crs = shapely.transform(shapes, lambda xy: xy / frame.metres_per_unit)
         table = geopandas.GeoDataFrame(columns, geometry=in_crs, crs=frame.crs, index=range(len(shapes)))
@@ -75,13 +75,12 @@ def _parts(positions: Positions, report: MosaicReport, disagreements: Disagreeme
         here, there = first.placement.to_target(link.ties.starts), second.placement.to_target(link.ties.targets)
         columns = {"scene": first.scene.name, "other_scene": second.scene.name, **_east_north("residual", there - here)}
         yield "links", _points(here), columns
-    grounds = {scene.number: scene.ground for scene in positions.scenes}
-    outlines = [
-        grounds.get(k) or shapely.Polygon(as_pairs(scene.claimed_corners()))
-        for k, scene in enumerate(positions.job.scenes)
-    ]
     fields = "name", "number", "status", "reason", "placed_by", "weak"
-    yield "scenes", np.array(outlines), {field: [getattr(row, field) for row in report.scenes] for field in fields}
+    yield (
+        "scenes",
+        np.array(positions.outlines),
+        {field: [getattr(row, field) for row in report.scenes] for field in fields},
+    )
     if disagreements:
         yield (
             "disagreements",

@@ -1,10 +1,9 @@
 """Tiles as Cloud Optimized GeoTIFFs, and the VRT that makes one raster of them."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
@@ -52,7 +51,7 @@ class TileSet:
         step = self.resolution
         return Affine(step, 0, grid.column * step, 0, -step, -grid.row * step)
 
-    def encode(self, tile: Grid, values: np.ndarray, record: Mapping[str, Any]) -> bytes:
+    def encode(self, tile: Grid, values: np.ndarray, content: str) -> bytes:
         """In memory, because GDAL only logs a full disk where Python raises an error."""
         profile = {
             "width": tile.columns, "height": tile.rows, "count": len(values), "dtype": self.dtype,
@@ -65,10 +64,10 @@ class TileSet:
                 dataset.colorinterp = [ColorInterp[band.colour] for band in self.bands]
                 dataset.descriptions = [band.description for band in self.bands]
                 dataset.scales, dataset.offsets = zip(*((band.scale, band.offset) for band in self.bands), strict=True)
-                dataset.update_tags(**{TAG: json.dumps({"format_version": TILE_FORMAT_VERSION, **record})})
+                dataset.update_tags(**{TAG: json.dumps({"format_version": TILE_FORMAT_VERSION, "content": content})})
             return bytes(memory.getbuffer())
 
-    def vrt(self, extent: Grid, tiles: Sequence[Grid]) -> str:
+    def vrt(self, extent: Grid, files: Mapping[Grid, str]) -> str:
         root = Element("VRTDataset", rasterXSize=str(extent.columns), rasterYSize=str(extent.rows))
         SubElement(root, "SRS").text = self.crs
         SubElement(root, "GeoTransform").text = ", ".join(map(repr, map(float, self.transform(extent).to_gdal())))
@@ -85,9 +84,9 @@ class TileSet:
                 names = SubElement(element, "CategoryNames")
                 for category in band.categories:
                     SubElement(names, "Category").text = category
-            for tile in tiles:
+            for tile, file in files.items():
                 source = SubElement(element, "SimpleSource")
-                SubElement(source, "SourceFilename", relativeToVRT="1").text = self.name(tile)
+                SubElement(source, "SourceFilename", relativeToVRT="1").text = file
                 SubElement(source, "SourceBand").text = str(number)
                 # With these stated, GDAL opens a tile only when its pixels are wanted.
                 SubElement(
@@ -102,11 +101,10 @@ class TileSet:
         return tostring(root, "unicode")
 
 
-def tile_record(path: Path, fingerprint: str) -> dict[str, Any] | None:
-    """What was noted in a tile, if it is there and was made from the same inputs."""
+def stored_content(path: Path) -> str | None:
+    """The fingerprint of the pixels in a tile of ours, or None."""
     try:
         with rasterio.open(path) as dataset:
-            record = json.loads(dataset.tags()[TAG])
+            return json.loads(dataset.tags()[TAG])["content"]
     except (RasterioError, KeyError, ValueError):
         return None
-    return record if record.get("fingerprint") == fingerprint else None

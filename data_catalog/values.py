@@ -13,11 +13,12 @@ import numpy as np
 from data_catalog.store import atomic
 
 Value = TypeVar("Value")
+FILE = "value.json"
 
 
 def remembered(folder: Path, compute: Callable[[], Value]) -> Value:
     """What `compute` returned when it last ran for this folder, whose name holds the fingerprint of its inputs."""
-    path = folder / "value.json"
+    path = folder / FILE
     try:
         return json.loads(path.read_text("utf-8"), object_hook=_decode)
     except (FileNotFoundError, ValueError):
@@ -25,6 +26,14 @@ def remembered(folder: Path, compute: Callable[[], Value]) -> Value:
     with atomic(path) as temporary:
         temporary.write_text(json.dumps(value, default=_encode), "utf-8")
     return value
+
+
+def is_remembered(folder: Path) -> bool:
+    return (folder / FILE).exists()
+
+
+def forget(folder: Path) -> None:
+    (folder / FILE).unlink(missing_ok=True)
 
 
 def _encode(value: Any) -> Any:

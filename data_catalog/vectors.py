@@ -34,9 +34,10 @@ def choose_layer(path: Path, kind: str, wanted: str | None = None, flag: str | N
         return wanted
     fitting = [name for name, shape in layers.items() if shape and kind in shape.replace("Surface", "Polygon")]
     fitting = fitting or [name for name, shape in layers.items() if shape in ("Unknown", "GeometryCollection")]
+    plural = f"{kind.lower() or 'shape'}s"
     if not fitting:
-        raise InputError(path, f"it holds no {kind.lower()}s", f"Give a file of {kind.lower()}s.")
+        raise InputError(path, f"it holds no {plural}", f"Give a file of {plural}.")
     if len(fitting) > 1:
         cure = f"Choose one with {flag}." if flag else "Save the one that is meant as a file of its own."
-        raise InputError(path, f"it has several layers of {kind.lower()}s: {', '.join(fitting)}", cure)
+        raise InputError(path, f"it has several layers of {plural}: {', '.join(fitting)}", cure)
     return fitting[0]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import shapely
 
+from data_catalog.fingerprints import fingerprint
 from data_catalog.heights import Dtm
 from data_catalog.rasters import window_around
 from data_catalog.scenes import Scene
@@ -148,6 +149,11 @@ class Placed:
     @property
     def scene(self) -> Scene:
         return self.view.scene
+
+    @cached_property
+    def key(self) -> str:
+        """Its fingerprint, whatever its number in a job."""
+        return fingerprint(self.view, self.placement)
 
     def roofs(self, grid: Grid) -> Picture:
         return self.view.roofs(by_triangle(self.placement, grid), grid.centres())

@@ -77,7 +77,7 @@ def _deliver(orthophoto: Orthophoto, strips: list[Strip], out: OutputFolder) -> 
     names = [f"scenes/strip_{k}.tif" for k in range(1, len(strips) + 1)]
     paths = [out.root / name for name in names]
     out.check([*names, "checkpoints.csv"])
-    with out.locked(), workers(None):
+    with out.locked(), workers(None, out.scratch):
         out.claim(names)
         spread(
             "Cutting misplaced strips",

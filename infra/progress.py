@@ -1,5 +1,6 @@
 """Progress of long steps. Tasks report it; whoever started the run decides whether and how it is shown."""
 
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 LOG_EVERY_S = 20
+Listener = Callable[[str, int, int | None], None]  # the label, pieces done, and pieces in all
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _console: ContextVar[Console | None] = ContextVar("console", default=None)
 
 
@@ -22,8 +25,32 @@ def shown(enabled: bool = True) -> Iterator[None]:
 
 
 @contextmanager
+def heard_by(listener: Listener) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
 def step(label: str, total: int | None = None) -> Iterator[Callable[[], None]]:
-    """Yields a function to call after each piece. A terminal gets a bar, and a log file a line now and then."""
+    """Yields a function to call after each piece."""
+    listener, done = _listener.get() or (lambda *_: None), itertools.count(1)
+    if total != 0:
+        listener(label, 0, total)
+    with _on_console(label, total) as show:
+
+        def advance() -> None:
+            show()
+            listener(label, next(done), total)
+
+        yield advance
+
+
+@contextmanager
+def _on_console(label: str, total: int | None) -> Iterator[Callable[[], None]]:
+    """A terminal gets a bar, and a log file a line now and then."""
     console = _console.get()
     if console is None or total == 0:
         yield lambda: None

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import kachel
-from data_catalog.options import MosaicOptions, SimulateOptions, TrainOptions
+from data_catalog.options import CatalogOptions, MosaicOptions, PassOptions, SimulateOptions, TrainOptions
 from data_catalog.report.model import NothingPlacedError
 from data_catalog.text import printable
 from infra import progress
@@ -78,6 +78,46 @@ def train(options: TrainOptions, verbose: bool) -> None:
     from tasks.train import train_detector
 
     print(summaries.of_training(train_detector(options)))
+
+
+@app.command(epilog="Example: kachel serve --workspace survey/")
+def serve(
+    workspace: Annotated[
+        Path, typer.Option(metavar="DIR", help="Holds kachel.toml, the inbox and the mosaic.")
+    ] = Path(),
+    port: Annotated[int, typer.Option(metavar="N", min=0, max=65535, help="0 takes any free one.")] = 4200,
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Any but loopback needs KACHEL_PASSWORD.")] = "127.0.0.1",
+    verbose: Verbose = False,
+) -> None:
+    """Run unattended: Prefect's server and UI, runs after each orbit pass, and a rolling mosaic."""
+    from flows import serve
+
+    serve.serve(workspace, host, port, verbose, lambda *ready: print(summaries.of_serving(*ready), flush=True))
+
+
+@app.command(epilog="Example: kachel passes planet.tle --area district.gpkg --days 3 --out swaths.geojson")
+@command_for(PassOptions)
+def passes(options: PassOptions, verbose: bool) -> None:
+    """Predict when satellites can image an area. Needs no network."""
+    from data_catalog.passes import check_swaths_path, predict, write_swaths
+
+    if options.out:
+        check_swaths_path(Path(options.out))
+    prediction = predict(options)
+    for warning in prediction.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if options.out:
+        write_swaths(Path(options.out), prediction.passes)
+    print(summaries.of_passes(prediction.passes))
+
+
+@app.command(epilog="Example: kachel catalog survey/ --since 2026-03-01 --area 10.5,49.2,10.7,49.4 --status placed")
+@command_for(CatalogOptions)
+def catalog(options: CatalogOptions, verbose: bool) -> None:
+    """List the scenes and the mosaic of a folder or workspace, by area, time and status."""
+    from data_catalog.search import search
+
+    print(summaries.of_entries(search(options)))
 
 
 def main() -> None:

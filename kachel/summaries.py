@@ -1,14 +1,25 @@
 """The few lines with which each command ends."""
 
+import os
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from data_catalog.report.model import Errors, MosaicResult
 
 if TYPE_CHECKING:
+    from data_catalog.search import Entry
+    from data_catalog.workspace.folder import Workspace
     from flows.simulate import Simulation
+    from models.orbits.passes import Pass
     from tasks.train import Training
 
 MOST_LISTED = 10
+
+
+def _columns(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _rmse(errors: Errors) -> str:
@@ -61,13 +72,48 @@ def of_training(training: "Training") -> str:
     lines = [f"Wrote {training.detector}. Use it with kachel mosaic --detector."]
     if not training.after:
         return lines[0] + "\nNo withheld place has enough buildings to judge it by. Give more pictures."
-    lines += [
-        "On withheld places, in pixels of 4 m, old → new:",
-        f"{'place':<30}{'ties':>14}{'bias':>16}{'scatter':>16}",
-    ]
     before = {old.place: (old.ties, f"{abs(old.bias):.2f}", f"{old.scatter:.2f}") for old in training.before}
+    rows = [["Place", "Ties", "Bias", "Scatter"]]
     for new in training.after:
         pairs = zip(before.get(new.place, "–––"), (new.ties, f"{abs(new.bias):.2f}", f"{new.scatter:.2f}"), strict=True)
-        ties, bias, scatter = (f"{old} → {now}" for old, now in pairs)
-        lines.append(f"{new.place:<30}{ties:>14}{bias:>16}{scatter:>16}")
-    return "\n".join(lines)
+        rows.append([new.place, *(f"{old} → {now}" for old, now in pairs)])
+    return "\n".join([*lines, "On withheld places, in pixels of 4 m, old → new:", _columns(rows)])
+
+
+def of_serving(address: str, workspace: "Workspace") -> str:
+    login = [["Log in with", "kachel:<KACHEL_PASSWORD>"]] if os.environ.get("KACHEL_PASSWORD") else []
+    places = {"Settings": workspace.config, "Inbox": workspace.inbox, "Mosaic": workspace.mosaic / "mosaic.vrt"}
+    return (
+        _columns([["Serving at", address], *login, *([name, str(path)] for name, path in places.items())])
+        + "\nCtrl-C stops it."
+    )
+
+
+def of_passes(passes: Sequence["Pass"]) -> str:
+    if not passes:
+        return "No passes. Try more --days, a larger --off-nadir or a lower --min-sun."
+    rows = [
+        [
+            found.satellite,
+            f"{datetime.fromtimestamp(found.start, UTC):%Y-%m-%d %H:%M:%S}",
+            f"{found.end - found.start:.0f} s",
+            f"{abs(found.off_nadir_deg):.1f}°"
+            + (" right" if found.off_nadir_deg > 0 else " left" if found.off_nadir_deg else ""),
+            f"{found.sun_deg:.0f}°",
+            f"{found.coverage:.0%}",
+        ]
+        for found in passes
+    ]
+    return _columns([["Satellite", "Start (UTC)", "Lasts", "Off nadir", "Sun", "Area seen"], *rows])
+
+
+def of_entries(entries: Sequence["Entry"]) -> str:
+    rows = [
+        [f"{entry.end.astimezone(UTC):%Y-%m-%d %H:%M}", entry.kind, entry.status, entry.name, entry.remark]
+        for entry in entries
+    ]
+    return (
+        _columns([["Time (UTC)", "Kind", "Status", "Name", "Accuracy or reason"], *rows])
+        if rows
+        else "Nothing matches."
+    )

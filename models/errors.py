@@ -14,3 +14,7 @@ class InputError(KachelError):
     def __str__(self) -> str:
         subject, cause, cure = self.args
         return f"{subject}: {cause.rstrip('.')}. {cure}"
+
+
+class ClusterError(KachelError):
+    """The Dask cluster failed, through no fault of the work in hand."""

@@ -8,7 +8,7 @@ import numpy as np
 from data_catalog.fingerprints import fingerprint
 from data_catalog.footprints import Cadastre
 from data_catalog.job import MosaicJob
-from data_catalog.plans import SKY, Plan, scenes_by_block
+from data_catalog.plans import SKY, SeamPlan, scenes_by_block
 from data_catalog.views import Placed
 from infra.workers import spread
 from models.compose.blend import spread_cells
@@ -23,25 +23,30 @@ CADASTRE_REACH_M = 2000  # with no footprint this near, the ground is taken to l
 
 
 @step("Compare with the cadastre")
-def compare_with_cadastre(job: MosaicJob, scenes: Sequence[Placed], cadastre: Cadastre, seams: Plan) -> Disagreements:
+def compare_with_cadastre(
+    job: MosaicJob, scenes: Sequence[Placed], cadastre: Cadastre, seams: SeamPlan
+) -> Disagreements:
     def compare() -> Disagreements:
         blocks = scenes_by_block(scenes, min(scene.scene.working_pixel for scene in scenes), BLOCK_PX, 1.0)
-        calls = [partial(_compare_block, block, near, cadastre, seams) for block, near in blocks.items()]
+        calls = [
+            partial(_compare_block, block, near, cadastre, seams.under(block.padded(MARGIN_PX)))
+            for block, near in blocks.items()
+        ]
         return Disagreements.join(spread("Checking the cadastre", calls))
 
     return job.out.remembered("disagreements", fingerprint(COMPARE_VERSION, seams, cadastre), compare)
 
 
-def _compare_block(block: Grid, scenes: Sequence[Placed], cadastre: Cadastre, seams: Plan) -> Disagreements:
+def _compare_block(block: Grid, scenes: Sequence[Placed], cadastre: Cadastre, seams: SeamPlan) -> Disagreements:
     footprints, grid = cadastre.load(), block.padded(MARGIN_PX)
     if not len(footprints.near(block.padded(int(CADASTRE_REACH_M / block.pixel)).bounds)):
         return Disagreements.join([])
     roofs, clear = np.zeros(grid.shape, "float32"), np.zeros(grid.shape, bool)
     for scene in scenes:
         if part := grid.overlap(Grid.covering(scene.ground.bounds, grid.pixel)):
-            cells, here = Grid.covering(part.bounds, seams.cell).padded(1), part.within(grid)
+            cells, here = seams.cells_under(part), part.within(grid)
             seen, valid = scene.roofs(part)
-            valid &= spread_cells(seams.of(scene).read(cells)[SKY], cells, part, smooth=False) == Sky.CLEAR
+            valid &= spread_cells(seams.read(scene, cells)[SKY], cells, part, smooth=False) == Sky.CLEAR
             roofs[here] = np.maximum(roofs[here], seen * valid)
             clear[here] |= valid
     return find_disagreements(footprints, roofs, clear, block)

@@ -1,42 +1,71 @@
 """The steps that write what users open."""
 
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from data_catalog import stac
+from data_catalog.fingerprints import file_stamp, fingerprint
 from data_catalog.footprints import Cadastre
+from data_catalog.job import MosaicJob
 from data_catalog.outcome import Composition, Positions
 from data_catalog.output_folder import OutputFolder
+from data_catalog.publication import Publication
+from data_catalog.report.markdown import as_markdown
 from data_catalog.report.model import MosaicReport
 from data_catalog.report.page import draw_figures, render_page
 from data_catalog.report.summary import summarise
 from data_catalog.tiepoints import write_tiepoints
-from infra import progress
-from tasks.rectify import Tiles
-from tasks.step import step
+from data_catalog.values import forget
+from infra import artifacts, progress
+from tasks.step import spread_once, step
+
+PUBLISH_VERSION = 1
 
 
 @step("Publish")
 def publish_mosaic(
-    positions: Positions, composition: Composition, tiles: Tiles, cadastre: Cadastre | None
+    positions: Positions,
+    composition: Composition,
+    publication: Publication,
+    cadastre: Cadastre | None,
+    superseded: Sequence[Positions] = (),
 ) -> MosaicReport:
-    out, tile_sets = positions.job.out, (tiles.recipe.mosaic, tiles.recipe.sources)
-    names = [tile_set.name(tile) for tile_set in tile_sets for tile in tiles.grids]
-    with progress.step("Publishing"):
-        report = summarise(positions, composition)
-        # All that may run out of disk comes before the first published file changes.
-        with (
-            out.writing("mosaic.vrt") as mosaic,
-            out.writing("source.vrt") as sources,
-            out.writing("tiepoints.gpkg") as tiepoints,
-        ):
-            write_tiepoints(tiepoints, positions, report, composition.disagreements)
-            for path, tile_set in zip((mosaic, sources), tile_sets, strict=True):
-                path.write_text(tile_set.vrt(tiles.extent, tiles.grids), "utf-8")
-            for name in names:
-                if tiles.staged and (tiles.staged / name).exists():
-                    (tiles.staged / name).replace(out.root / name)
-        _write_reports(
-            out, report, draw_figures(positions, composition, cadastre, tile_sets, tiles.grids, tiles.extent)
-        )
-        out.keep_only(names, among=tuple(f"{tile_set.folder}/" for tile_set in tile_sets))
-        out.drop_unused_work()
+    job, out = positions.job, positions.job.out
+    checksums = _checksums([job, *(gone.job for gone in superseded)])
+
+    def stamp() -> str:
+        return file_stamp(*(out.root / name for name in sorted(out.ledger())))
+
+    def publish() -> dict:
+        with progress.step("Publishing"):
+            report = summarise(positions, composition)
+            # The largest file comes first: a disk that is too full for it leaves the earlier mosaic whole.
+            with out.writing("tiepoints.gpkg") as tiepoints:
+                write_tiepoints(tiepoints, positions, report, composition.disagreements)
+                publication.publish(out, rolling=job.recency is not None)
+            figures = draw_figures(positions, composition, cadastre, publication)
+            _write_reports(out, report, figures)
+            scenes = stac.scene_items(positions, report, checksums)
+            gone = [
+                item
+                for own in superseded
+                for item in stac.scene_items(own, summarise(own, None), checksums, "superseded")
+            ]
+            mosaic = stac.mosaic_item(positions, report, publication, checksums, scenes)
+            stac.write_catalog(out, [*scenes, *gone, mosaic], keep_earlier=job.recency is not None)
+        return {"report": report.model_dump(), "preview": figures["preview"], "stamp": stamp()}
+
+    inputs = [scene.key for scene in positions.scenes], positions.refusals, positions.fits, publication, composition
+    told = job.scenes, job.notes, job.checkpoints, ascii(job.options.for_the_record()), checksums, len(superseded)
+    key = fingerprint(PUBLISH_VERSION, inputs, told)
+    # What an earlier run published stands, if none of its files has changed since.
+    if (published := out.remembered("publication", key, publish))["stamp"] != stamp():
+        forget(out.work("publication", key))
+        published = out.remembered("publication", key, publish)
+    out.drop_unused_work([*job.files, *job.origins])
+    report = MosaicReport(**published["report"])
+    _show(report, published["preview"])
     return report
 
 
@@ -44,10 +73,28 @@ def publish_mosaic(
 def publish_refusals(positions: Positions) -> MosaicReport:
     report = summarise(positions, None)
     _write_reports(positions.job.out, report, {})
+    _show(report, None)
     return report
+
+
+def _checksums(jobs: Sequence[MosaicJob]) -> dict[Path, str]:
+    paths = list(dict.fromkeys(path for job in jobs for path in job.files))
+    folders = [
+        jobs[0].out.work(
+            "checksum", fingerprint(path, file_stamp(*(sorted(path.iterdir()) if path.is_dir() else [path])))
+        )
+        for path in paths
+    ]
+    calls = [(folder, partial(stac.checksum, path)) for folder, path in zip(folders, paths, strict=True)]
+    return dict(zip(paths, spread_once("Taking checksums", calls), strict=True))
 
 
 def _write_reports(out: OutputFolder, report: MosaicReport, figures: dict) -> None:
     with out.writing("report.json") as for_programs, out.writing("report.html") as for_people:
         for_programs.write_text(report.model_dump_json(indent=2), "utf-8")
         for_people.write_text(render_page(report, figures), "utf-8")
+
+
+def _show(report: MosaicReport, preview: str | None) -> None:
+    for key, markdown in as_markdown(report, preview).items():
+        artifacts.show(key, markdown)

@@ -16,7 +16,7 @@ from models.compose.clouds import Light
 from models.detection.digest import digest
 from models.detection.survey import CELL_PX, fringe_width
 from models.geometry.footprints import Footprints
-from tasks.step import step
+from tasks.step import spread_once, step
 
 CADASTRE_VERSION = 1
 SURVEY_VERSION = 1
@@ -60,10 +60,16 @@ def survey_scenes(job: MosaicJob) -> list[Sighting]:
         partial(survey.make, chunk) for survey in surveys for chunk in survey.chunks() if not survey.is_done(chunk)
     ]
     spread("Finding buildings" if job.detector else "Reading scenes", chunks)
-    return spread("Sizing up the scenes", [partial(_sighting, survey, job) for survey in surveys])
+    digests = spread_once("Sizing up the scenes", [(survey.folder, partial(_digest, survey)) for survey in surveys])
+    return [
+        Sighting(
+            View(survey, job.dtm if survey.scene.sensor.mean_height is not None else None, *own["view"]), *own["places"]
+        )
+        for survey, own in zip(surveys, digests, strict=True)
+    ]
 
 
-def _sighting(survey: Survey, job: MosaicJob) -> Sighting:
+def _digest(survey: Survey) -> dict:
     scene, cells = survey.scene, survey.cells
     found = digest(((chunk, survey.summary.read(chunk)) for chunk in survey.chunks()), cells.rows * cells.columns)
     side = CELL_PX * scene.reduction
@@ -71,7 +77,6 @@ def _sighting(survey: Survey, job: MosaicJob) -> Sighting:
         0, scene.raster.rows
     )
     fringe = fringe_width(np.sum([survey.rings(chunk).copy() for chunk in survey.chunks()], 0))
-    dtm = None if scene.sensor.mean_height is None else job.dtm
     white = np.inf if np.dtype(scene.bands.dtype).kind == "f" else float(np.iinfo(scene.bands.dtype).max)
-    view = View(survey, dtm, hull, fringe, Light.of(found.samples, scene.bands.colours, white))
-    return Sighting(view, found.places * side, found.buildings, found.detail)
+    light = Light.of(found.samples, scene.bands.colours, white)
+    return {"view": [hull, fringe, light], "places": [found.places * side, found.buildings, found.detail]}

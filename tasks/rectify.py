@@ -1,7 +1,7 @@
 """The step that makes the mosaic's pixels, tile by tile."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,18 +13,19 @@ from data_catalog.fingerprints import fingerprint
 from data_catalog.job import MosaicJob
 from data_catalog.mosaic_layout import mosaic_tiles, source_tiles
 from data_catalog.output_folder import OutputFolder
-from data_catalog.plans import SKY, WEIGHT, Plan, scenes_by_block
+from data_catalog.plans import SKY, WEIGHT, SeamPlan, scenes_by_block
+from data_catalog.publication import Publication, version_name
 from data_catalog.store import atomic
-from data_catalog.tiles import TileSet, tile_record
+from data_catalog.tiles import TileSet, stored_content
+from data_catalog.values import forget, is_remembered, remembered
 from data_catalog.views import Placed
-from infra.workers import spread
 from models.compose.blend import Composite, Source, blend, spread_cells, to_stored
 from models.compose.clouds import Sky
 from models.compose.tone import Tone
 from models.geometry.grid import Grid
 from models.matching.ties import Picture
 from models.rectify.methods import RECTIFIERS
-from tasks.step import step
+from tasks.step import spread_once, step
 
 TILES_VERSION = 1
 PIECE_PX = 1024  # a large tile is made in pieces, to bound the memory
@@ -35,90 +36,107 @@ MOST_PIECE_CELLS = 1024
 class Recipe:
     mosaic: TileSet
     sources: TileSet
-    seams: Plan
     method: str
     resampling: str
 
 
 @dataclass(frozen=True)
-class Tiles:
-    """The tiles of this run. Those that replace a published mosaic's wait in `staged` until all are made."""
+class Ingredient:
+    scene: Placed
+    number: int  # in source.vrt
+    tone: Tone | None
 
-    recipe: Recipe
-    extent: Grid
-    grids: list[Grid]
-    staged: Path | None
+
+@dataclass(frozen=True)
+class Tiles:
+    publication: Publication
     pixels_by_scene: np.ndarray
     cloudy_pixels: int
 
 
 @step("Rectify the tiles")
-def rectify_tiles(job: MosaicJob, scenes: Sequence[Placed], seams: Plan, tones: dict[int, Tone] | None) -> Tiles:
-    recipe = Recipe(mosaic_tiles(job), source_tiles(job), seams, job.options.method, job.options.resampling)
+def rectify_tiles(job: MosaicJob, scenes: Sequence[Placed], seams: SeamPlan, tones: Mapping[int, Tone]) -> Tiles:
+    """A first run puts its tiles into place as they finish. Those of an update wait as versions."""
+    mosaic, sources = mosaic_tiles(job), source_tiles(job)
+    unnamed = replace(sources, bands=tuple(replace(band, categories=()) for band in sources.bands))
+    recipe, out = Recipe(mosaic, unnamed, job.options.method, job.options.resampling), OutputFolder(job.out.root)
     tiles = scenes_by_block(scenes, job.pixel, job.options.tile_size, 2 * max(s.scene.pixel for s in scenes))
-    job.out.claim([tile_set.name(tile) for tile in tiles for tile_set in (recipe.mosaic, recipe.sources)])
-    key = fingerprint(TILES_VERSION, recipe, tones and list(tones.values()))
-    staged = job.out.work("staged", key) if (job.out.root / "mosaic.vrt").exists() else None
-    calls = [
-        partial(_make_tile, recipe, tile, near, [tones and tones[s.number] for s in near], key, job.out, staged)
-        for tile, near in tiles.items()
-    ]
-    records = spread("Writing tiles", calls)
-    pixels = np.zeros(len(job.scenes), int)
+    out.claim([kind.name(tile) for tile in tiles for kind in (mosaic, sources)])
+    staged, calls = (out.root / "mosaic.vrt").exists(), []
+    for tile, near in tiles.items():
+        plan = seams.under(tile)
+        ingredients = [Ingredient(scene, job.source_numbers[scene.number], tones.get(scene.number)) for scene in near]
+        inputs = [(part.scene.key, part.number, part.tone) for part in ingredients], list(plan.folders.values())
+        folder = job.out.work("tile", fingerprint(TILES_VERSION, recipe, tile, inputs))
+        make = partial(_make_tile, recipe, tile, plan, ingredients, out, staged)
+        if (
+            is_remembered(folder)
+            and (record := remembered(folder, make))["pixels"]
+            and _missing(recipe, tile, record["content"], out.root)
+        ):
+            forget(folder)
+        calls.append((folder, make))
+    records = spread_once("Writing tiles", calls)
+
+    position, pixels = {str(number): k for k, number in enumerate(job.source_numbers)}, np.zeros(len(job.scenes), int)
     for record in records:
         for number, count in record["pixels"].items():
-            pixels[int(number) - 1] += count
+            pixels[position[number]] += count
     extent = Grid.covering(shapely.total_bounds([scene.ground for scene in scenes]), job.pixel)
-    filled = [tile for tile, record in zip(tiles, records, strict=True) if record["pixels"] and tile.overlap(extent)]
-    return Tiles(recipe, extent, filled, staged, pixels, sum(record["cloudy"] for record in records))
+    contents = {
+        tile: r["content"] for tile, r in zip(tiles, records, strict=True) if r["pixels"] and tile.overlap(extent)
+    }
+    return Tiles(Publication((mosaic, sources), extent, contents), pixels, sum(record["cloudy"] for record in records))
+
+
+def _missing(recipe: Recipe, tile: Grid, content: str, root: Path) -> list[TileSet]:
+    """The tile sets in which this tile is neither in place nor waiting."""
+    return [
+        kind
+        for kind in (recipe.mosaic, recipe.sources)
+        if not (root / version_name(kind.name(tile), content)).exists()
+        and stored_content(root / kind.name(tile)) != content
+    ]
 
 
 def _make_tile(
-    recipe: Recipe,
-    tile: Grid,
-    scenes: Sequence[Placed],
-    tones: Sequence[Tone | None],
-    key: str,
-    out: OutputFolder,
-    staged: Path | None,
+    recipe: Recipe, tile: Grid, plan: SeamPlan, ingredients: Sequence[Ingredient], out: OutputFolder, staged: bool
 ) -> dict:
-    names = recipe.mosaic.name(tile), recipe.sources.name(tile)
-    for folder in filter(None, (staged, out.root)):
-        if all(records := [tile_record(folder / name, key) for name in names]):
-            return records[0] or {}
-
-    layout, untouched = recipe.mosaic, recipe.resampling == "nearest" and not any(tones)
+    layout = recipe.mosaic
+    untouched = recipe.resampling == "nearest" and not any(part.tone for part in ingredients)
     assert layout.nodata is not None
     values = np.zeros((len(layout.bands), *tile.shape), layout.dtype)
     sources = np.zeros((2, *tile.shape), "uint16")
-    for piece in tile.pieces(int(np.clip(MOST_PIECE_CELLS * recipe.seams.cell / tile.pixel, 1, PIECE_PX))):
-        composite, here = _compose(recipe, piece, scenes, tones), piece.within(tile)
+    for piece in tile.pieces(int(np.clip(MOST_PIECE_CELLS * plan.cell / tile.pixel, 1, PIECE_PX))):
+        composite, here = _compose(recipe, piece, plan, ingredients), piece.within(tile)
         values[: len(composite.bands), *here] = to_stored(composite, layout.dtype, layout.nodata, untouched)
         sources[:, *here] = composite.source, composite.cloudy
     if layout.bands[-1].colour == "alpha":
         values[-1] = (sources[0] > 0) * (65535 if layout.dtype == "uint16" else 255)
 
-    counts = np.bincount(sources[0].ravel())
+    counts, content = np.bincount(sources[0].ravel()), fingerprint(layout, values, sources)
     pixels = {str(number): int(counts[number]) for number in np.flatnonzero(counts) if number}
-    record = {"fingerprint": key, "pixels": pixels, "cloudy": int(sources[1].sum())}
-    if pixels:
-        for name, tile_set, content in zip(names, (layout, recipe.sources), (values, sources), strict=True):
-            with atomic((staged or out.root) / name, out.scratch) as temporary:
-                temporary.write_bytes(tile_set.encode(tile, content, record))
-    return record
+    # New inputs often leave a tile's pixels as they were, and then its file stays too.
+    for kind in _missing(recipe, tile, content, out.root) if pixels else []:
+        name = version_name(kind.name(tile), content) if staged else kind.name(tile)
+        with atomic(out.root / name, out.scratch) as temporary:
+            temporary.write_bytes(kind.encode(tile, values if kind is layout else sources, content))
+    return {"content": content, "pixels": pixels, "cloudy": int(sources[1].sum())}
 
 
-def _compose(recipe: Recipe, piece: Grid, scenes: Sequence[Placed], tones: Sequence[Tone | None]) -> Composite:
-    cells = Grid.covering(piece.bounds, recipe.seams.cell).padded(2)
-    sources = []
-    for scene, tone in zip(scenes, tones, strict=True):
-        layers = recipe.seams.of(scene).read(cells)
+def _compose(recipe: Recipe, piece: Grid, plan: SeamPlan, ingredients: Sequence[Ingredient]) -> Composite:
+    cells, sources = plan.cells_under(piece), []
+    for part in ingredients:
+        layers = plan.read(part.scene, cells)
         sky = _sky_with_rim(layers[SKY])
         if (sky != Sky.NOTHING).any():
             weight = spread_cells(layers[WEIGHT].astype("float32"), cells, piece, smooth=True)
-            read = partial(_read, recipe, scene, tone)
-            sources.append(Source(scene.number + 1, weight, spread_cells(sky, cells, piece, smooth=False), read))
-    return blend(piece, len(scenes[0].scene.bands.indices), sources, feathered=recipe.resampling != "nearest")
+            sources.append(
+                Source(part.number, weight, spread_cells(sky, cells, piece, smooth=False), partial(_read, recipe, part))
+            )
+    return blend(
+        piece, len(ingredients[0].scene.scene.bands.indices), sources, feathered=recipe.resampling != "nearest"
+    )
 
 
 def _sky_with_rim(stored: np.ndarray) -> np.ndarray:
@@ -127,8 +145,8 @@ def _sky_with_rim(stored: np.ndarray) -> np.ndarray:
     return np.where(sky == Sky.NOTHING, ndimage.minimum_filter(sky, 3), sky)
 
 
-def _read(recipe: Recipe, scene: Placed, tone: Tone | None, part: Grid, wanted: np.ndarray) -> Picture:
-    starts = RECTIFIERS[recipe.method](scene.placement, part)
+def _read(recipe: Recipe, part: Ingredient, grid: Grid, wanted: np.ndarray) -> Picture:
+    starts = RECTIFIERS[recipe.method](part.scene.placement, grid)
     starts[~wanted] = np.nan
-    values, found = scene.view.picture(starts, part, recipe.resampling)
-    return tone.apply(values) if tone else values, found
+    values, found = part.scene.view.picture(starts, grid, recipe.resampling)
+    return part.tone.apply(values) if part.tone else values, found

@@ -1,7 +1,6 @@
 """The step that finds cloud in each scene by itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,69 +8,59 @@ import numpy as np
 from data_catalog.fingerprints import fingerprint
 from data_catalog.footprints import Cadastre
 from data_catalog.job import MosaicJob
-from data_catalog.plans import BLOCK_CELLS, Plan, blocks_touching, plan_cell
+from data_catalog.plans import BLOCK_CELLS, Clouds, blocks_touching
+from data_catalog.values import is_remembered
 from data_catalog.views import Placed
 from infra.workers import spread
 from models.compose.clouds import Sky, delivered_sky, find_clouds, shadow_offset
 from models.geometry.grid import Grid
-from tasks.step import step
+from tasks.step import spread_once, step
 
 SKY_VERSION = 1
 HALO_CELLS = 48
 SHADOW_SEARCH_CELLS = 768
 
 
-@dataclass(frozen=True)
-class Clouds:
-    plan: Plan  # one layer: the Sky of each cell
-    shadow_offsets: dict[int, complex | None]  # by scene number
-
-
 @step("Find clouds")
-def find_scene_clouds(job: MosaicJob, scenes: Sequence[Placed], cadastre: Cadastre | None) -> Clouds:
+def find_scene_clouds(job: MosaicJob, scenes: Sequence[Placed], cadastre: Cadastre | None) -> dict[int, Clouds]:
+    """By scene number."""
     known = cadastre if job.options.adjust else None  # otherwise they need not lie on the buildings
-    key = fingerprint(SKY_VERSION, scenes, known)
-    plan = Plan(job.out.work("clouds", key), plan_cell(scenes), 1)
-
-    def find() -> list[complex | None]:
-        blocks = [blocks_touching(scene.ground.buffer(2 * plan.cell), plan.cell, BLOCK_CELLS) for scene in scenes]
-        calls = [
-            partial(_find_in_block, plan, s, block, known)
-            for s, own in zip(scenes, blocks, strict=True)
-            for block in own
-        ]
-        counts = iter(spread("Finding clouds", calls))
-        cloudiest = [max(own, key=lambda _: next(counts)) for own in blocks]
-        return spread(
-            "Finding their shadows", [partial(_offset, plan, *pair) for pair in zip(scenes, cloudiest, strict=True)]
-        )
-
-    offsets = job.out.remembered("clouds", key, find)
-    return Clouds(plan, {scene.number: offset for scene, offset in zip(scenes, offsets, strict=True)})
+    stores = [Clouds(job.out.work("clouds", fingerprint(SKY_VERSION, scene.key, job.cell, known))) for scene in scenes]
+    work = [
+        (s, clouds, blocks_touching(s.ground.buffer(2 * job.cell), job.cell, BLOCK_CELLS))
+        for s, clouds in zip(scenes, stores, strict=True)
+    ]
+    waiting = [
+        (scene, clouds, block) for scene, clouds, blocks in work if not is_remembered(clouds.folder) for block in blocks
+    ]
+    spread("Finding clouds", [partial(_find_in_block, *arguments, known) for arguments in waiting])
+    offsets = spread_once("Finding their shadows", [(own[1].folder, partial(_offset, *own)) for own in work])
+    return {
+        scene.number: Clouds(clouds.folder, offset)
+        for scene, clouds, offset in zip(scenes, stores, offsets, strict=True)
+    }
 
 
-def _find_in_block(plan: Plan, scene: Placed, block: Grid, cadastre: Cadastre | None) -> int:
+def _find_in_block(scene: Placed, clouds: Clouds, block: Grid, cadastre: Cadastre | None) -> None:
     sky = np.full(block.shape, Sky.NOTHING, "uint8")
-    grid = block.padded(HALO_CELLS).overlap(Grid.covering(scene.ground.bounds, plan.cell).padded(4))
+    grid = block.padded(HALO_CELLS).overlap(Grid.covering(scene.ground.bounds, block.pixel).padded(4))
     if grid and (own := grid.overlap(block)):
         summary, valid = scene.summary(grid)
         if scene.scene.cloud_mask:
             found = delivered_sky(summary, valid)
         else:
-            footprints = cadastre.load().rasterise(grid) if cadastre else None
-            found = np.select(
-                [find_clouds(summary, valid, scene.view.light, footprints), valid], [Sky.CLOUD, Sky.CLEAR], Sky.NOTHING
-            )
+            cloud = find_clouds(summary, valid, scene.view.light, cadastre.load().rasterise(grid) if cadastre else None)
+            found = np.select([cloud, valid], [Sky.CLOUD, Sky.CLEAR], Sky.NOTHING)
         sky[own.within(block)] = found[own.within(grid)]
-    plan.of(scene).write(block, sky[None])
-    return int((sky == Sky.CLOUD).sum())
+    clouds.store.write(block, sky[None])
 
 
-def _offset(plan: Plan, scene: Placed, cloudiest: Grid) -> complex | None:
+def _offset(scene: Placed, clouds: Clouds, blocks: Sequence[Grid]) -> complex | None:
     """The sun stands still over a scene, so its cloudiest part tells for all of it."""
-    around = Grid.around(cloudiest.centre, SHADOW_SEARCH_CELLS, plan.cell)
-    grid = around.overlap(Grid.covering(scene.ground.bounds, plan.cell))
-    if scene.scene.cloud_mask or grid is None or not (cloud := plan.of(scene).read(grid)[0] == Sky.CLOUD).any():
+    cloudiest = max(blocks, key=lambda block: (clouds.sky(block) == Sky.CLOUD).sum())
+    around = Grid.around(cloudiest.centre, SHADOW_SEARCH_CELLS, cloudiest.pixel)
+    grid = around.overlap(Grid.covering(scene.ground.bounds, around.pixel))
+    if scene.scene.cloud_mask or grid is None or not (cloud := clouds.sky(grid) == Sky.CLOUD).any():
         return None
     summary, valid = scene.summary(grid)
-    return shadow_offset(cloud, scene.view.light.brightness(summary).mean(0), valid, plan.cell)
+    return shadow_offset(cloud, scene.view.light.brightness(summary).mean(0), valid, grid.pixel)

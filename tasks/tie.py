@@ -54,10 +54,10 @@ def _tie(job: MosaicJob, sightings: Sequence[Sighting], cadastre: Cadastre | Non
         for k, outcome in captured.items():
             outcomes[k] = outcome if isinstance(outcome, Refusal) else refined[k]
     for k in usable:
-        outcome = outcomes[k]
-        if isinstance(outcome, Foothold):
-            outcomes[k] = Foothold(outcome.placement, Ties.join([outcome.ties, control[k]]), len(control[k]))
-            shift = abs(outcome.placement.to_target(sightings[k].view.outline) - sightings[k].view.outline).min()
+        own = outcomes[k]
+        if isinstance(own, Foothold):
+            outcomes[k] = Foothold(own.placement, Ties.join([own.ties, control[k]]), len(control[k]))
+            shift = abs(own.placement.to_target(sightings[k].view.outline) - sightings[k].view.outline).min()
             if shift > job.options.max_shift * 1.02 and not len(control[k]):
                 outcomes[k] = Refusal(f"it seems to lie {shift:,.0f} m off, which is beyond --max-shift")
         elif len(control[k]):
@@ -160,4 +160,4 @@ def link_scenes(job: MosaicJob, scenes: Sequence[Placed]) -> list[Links]:
         ]
         return [link for link in links if len(link.ties) >= FEWEST_LINKS]
 
-    return job.out.remembered("links", fingerprint(TIES_VERSION, scenes), link)
+    return job.out.remembered("links", fingerprint(TIES_VERSION, [scene.key for scene in scenes]), link)

@@ -1,7 +1,8 @@
 """The step that compares the scenes' brightness and balances it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import shapely
@@ -9,14 +10,13 @@ from scipy import ndimage
 
 from data_catalog.fingerprints import fingerprint
 from data_catalog.job import MosaicJob
-from data_catalog.plans import Plan
+from data_catalog.plans import Clouds
 from data_catalog.views import Placed
-from infra.workers import spread
 from models.compose.clouds import Sky
 from models.compose.tone import NEIGHBOUR_SEGMENTS, Comparison, Tone, balance, compare_neighbours, compare_overlap
 from models.detection.survey import COVER, FIRST_BAND
 from models.geometry.grid import Grid
-from tasks.step import step
+from tasks.step import spread_once, step
 from tasks.tie import neighbouring
 
 TONE_VERSION = 1
@@ -25,24 +25,36 @@ PIECE_CELLS = 128
 MOST_PIECES = 24
 
 
-@step("Balance the tone")
-def balance_scenes(job: MosaicJob, scenes: Sequence[Placed], clouds: Plan) -> dict[int, Tone]:
+Comparisons = dict[tuple[int, int], Comparison]  # by the two scenes' numbers
+Side = tuple[Placed, Clouds]
+
+
+@step("Compare the tone")
+def compare_tone(job: MosaicJob, scenes: Sequence[Placed], clouds: Mapping[int, Clouds]) -> Comparisons:
     """Runs under --no-balance too: scenes can be compared for cloud only on a common scale."""
+    pairs = neighbouring(scenes, NEIGHBOUR_CELLS * job.cell)
+    calls = [
+        (
+            job.out.work("tone", fingerprint(TONE_VERSION, clouds[a.number], clouds[b.number])),
+            partial(_compare, (a, clouds[a.number]), (b, clouds[b.number]), job.cell),
+        )
+        for a, b in pairs
+    ]
+    found = spread_once("Comparing tone", calls)
+    return {(a.number, b.number): comparison for (a, b), comparison in zip(pairs, found, strict=True) if comparison}
 
-    def solve() -> list[Tone]:
-        position = {scene.number: k for k, scene in enumerate(scenes)}
-        pairs = neighbouring(scenes, NEIGHBOUR_CELLS * clouds.cell)
-        calls = [partial(_compare, a, b, (position[a.number], position[b.number]), clouds) for a, b in pairs]
-        comparisons = [comparison for comparison in spread("Comparing tone", calls) if comparison]
-        return balance(len(scenes), len(scenes[0].scene.bands.indices), comparisons)
 
-    tones = job.out.remembered("tone", fingerprint(TONE_VERSION, scenes, clouds), solve)
-    return {scene.number: tone for scene, tone in zip(scenes, tones, strict=True)}
+def tones_of(scenes: Sequence[Placed], comparisons: Comparisons) -> dict[int, Tone]:
+    """By scene number: the balance among these scenes alone."""
+    numbers = [scene.number for scene in scenes]
+    own = {(i, j): comparisons[a, b] for (i, a), (j, b) in combinations(enumerate(numbers), 2) if (a, b) in comparisons}
+    return dict(zip(numbers, balance(len(scenes), len(scenes[0].scene.bands.indices), own), strict=True))
 
 
-def _clear_cells(scene: Placed, grid: Grid, clouds: Plan) -> tuple[np.ndarray, np.ndarray]:
+def _clear_cells(side: Side, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    scene, clouds = side
     summary, valid = scene.summary(grid)
-    clear = valid & (summary[COVER] > 0.99) & (clouds.of(scene).read(grid)[0] == Sky.CLEAR)
+    clear = valid & (summary[COVER] > 0.99) & (clouds.sky(grid) == Sky.CLEAR)
     return summary[FIRST_BAND:], ndimage.minimum_filter(clear, 5)
 
 
@@ -52,29 +64,30 @@ def _pieces(area: shapely.Geometry, cell: float) -> list[Grid]:
     return touching[:: len(touching) // MOST_PIECES + 1]
 
 
-def _compare(a: Placed, b: Placed, positions: tuple[int, int], clouds: Plan) -> Comparison | None:
+def _compare(one: Side, other: Side, cell: float) -> Comparison | None:
+    a, b = one[0], other[0]
     # A little smoothing puts scenes of different sharpness on one footing.
     sigma = 0.7 * max(a.scene.working_pixel, b.scene.working_pixel) / min(a.scene.working_pixel, b.scene.working_pixel)
     samples = []
-    for piece in _pieces(a.ground & b.ground, clouds.cell):
-        (first, clear), (second, also_clear) = (_clear_cells(scene, piece, clouds) for scene in (a, b))
+    for piece in _pieces(a.ground & b.ground, cell):
+        (first, clear), (second, also_clear) = (_clear_cells(side, piece) for side in (one, other))
         both = (clear & also_clear).astype("float32")
         weight = ndimage.gaussian_filter(both, sigma)[both > 0]
         samples.append(
             ndimage.gaussian_filter(np.stack([first, second]) * both, sigma, axes=(2, 3))[..., both > 0] / weight
         )
-    if samples and (comparison := compare_overlap(*positions, *np.concatenate(samples, 2))):
+    if samples and (comparison := compare_overlap(*np.concatenate(samples, 2))):
         return comparison
-    return _compare_across_gap(a, b, positions, clouds)
+    return _compare_across_gap(one, other, cell)
 
 
-def _compare_across_gap(a: Placed, b: Placed, positions: tuple[int, int], clouds: Plan) -> Comparison | None:
-    reach = a.ground.distance(b.ground) + NEIGHBOUR_CELLS / 2 * clouds.cell
+def _compare_across_gap(one: Side, other: Side, cell: float) -> Comparison | None:
+    reach = one[0].ground.distance(other[0].ground) + NEIGHBOUR_CELLS / 2 * cell
     places, values = [], []
-    for scene, other in ((a, b), (b, a)):
-        facing, found = scene.ground & other.ground.buffer(reach), []
-        for piece in _pieces(facing, clouds.cell):
-            bands, clear = _clear_cells(scene, piece, clouds)
+    for side, opposite in ((one, other), (other, one)):
+        facing, found = side[0].ground & opposite[0].ground.buffer(reach), []
+        for piece in _pieces(facing, cell):
+            bands, clear = _clear_cells(side, piece)
             at = piece.centres()
             clear &= shapely.contains_xy(facing, at.real, at.imag)
             found.append((at[clear], bands[:, clear]))
@@ -89,4 +102,4 @@ def _compare_across_gap(a: Placed, b: Placed, positions: tuple[int, int], clouds
         [bands[:, np.digitize(at, cuts) == k] for k in range(NEIGHBOUR_SEGMENTS)]
         for at, bands in zip(along, values, strict=True)
     )
-    return compare_neighbours(*positions, first, second)
+    return compare_neighbours(first, second)

@@ -36,6 +36,7 @@ class SceneReport(Record):
     name: str
     number: int  # its value in source.vrt
     file: str
+    acquired: str | None = None
     status: Literal["placed", "refused"]
     reason: str | None = None
     placed_by: Literal["footprints", "control points", "neighbours", "its own position"] | None = None

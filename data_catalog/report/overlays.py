@@ -55,8 +55,8 @@ def residual_arrows(positions: Positions, grid: Grid) -> dict:
 
 
 def mesh_paths(positions: Positions, grid: Grid) -> list[tuple[int, str]]:
-    """By scene number, for as many scenes as can still be told apart on a page."""
-    paths, budget = [], MOST_MESH_EDGES
+    """With the index of each one's colour, for as many scenes as can still be told apart on a page."""
+    paths, budget = list[tuple[int, str]](), MOST_MESH_EDGES
     for scene in positions.scenes:
         mesh = scene.placement.target_mesh
         edges = mesh.nodes[np.stack(mesh.edges, 1)[mesh.edges[0] < mesh.edges[1]]]
@@ -64,7 +64,7 @@ def mesh_paths(positions: Positions, grid: Grid) -> list[tuple[int, str]]:
         edges = edges[shapely.contains_xy(scene.ground, middles.real, middles.imag)]
         if (budget := budget - len(edges)) < 0 and paths:
             break
-        paths.append((scene.number, svg_path(grid.to_pixel(edges[:MOST_MESH_EDGES]))))
+        paths.append((positions.job.source_numbers[scene.number] - 1, svg_path(grid.to_pixel(edges[:MOST_MESH_EDGES]))))
     return paths
 
 
@@ -74,7 +74,11 @@ def weakness_map(positions: Positions, grid: Grid, numbers: np.ndarray) -> str:
     for scene in positions.scenes:
         if part := Grid.covering(scene.ground.bounds, grid.pixel).overlap(grid):
             own = scan(scene.placement.target_mesh, positions.fits[scene.number].node_errors, part)[0].real
-            np.copyto(errors[part.within(grid)], own, where=numbers[part.within(grid)] == scene.number + 1)
+            np.copyto(
+                errors[part.within(grid)],
+                own,
+                where=numbers[part.within(grid)] == positions.job.source_numbers[scene.number],
+            )
     palette = np.array([[int(colour[k : k + 2], 16) for k in (1, 3, 5)] + [190] for colour in ERROR_COLOURS], "uint8")
     rgba = palette[np.digitize(errors / positions.job.pixel, ERROR_CLASSES_PX)] * np.isfinite(errors)[..., None]
     return data_uri(np.moveaxis(rgba, -1, 0))

@@ -1,6 +1,5 @@
 """`report.html`: one page that needs nothing else."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jinja2
@@ -8,9 +7,9 @@ import numpy as np
 
 from data_catalog.footprints import Cadastre
 from data_catalog.outcome import Composition, Positions
+from data_catalog.publication import Publication
 from data_catalog.report import overlays, pictures
 from data_catalog.report.model import MosaicReport
-from data_catalog.tiles import TileSet
 from models.geometry.grid import Grid
 
 
@@ -32,14 +31,10 @@ def render_page(report: MosaicReport, figures: dict[str, Any]) -> str:
 
 
 def draw_figures(
-    positions: Positions,
-    composition: Composition,
-    cadastre: Cadastre | None,
-    tile_sets: tuple[TileSet, TileSet],
-    tiles: Sequence[Grid],
-    extent: Grid,
+    positions: Positions, composition: Composition, cadastre: Cadastre | None, publication: Publication
 ) -> dict[str, Any]:
     """The mosaic's pictures are read back from the published tiles, so the page shows what was really written."""
+    tile_sets, tiles, extent = publication.tile_sets, list(publication.contents), publication.extent
     colours = positions.scenes[0].scene.bands.colours
 
     def read(window: Grid, step: int) -> tuple[np.ndarray, ...]:
@@ -53,17 +48,18 @@ def draw_figures(
     grid = Grid.covering(extent.bounds, extent.pixel * step)
     rgb, sources = read(grid.finer(step), step)
     stretch = pictures.Stretch.of(rgb, (sources[0] > 0) & ((sources[1] == 0) | (sources[1].mean() > 0.5)))
+    filled = (sources[0] > 0) & (rgb != tile_sets[0].nodata).any(0) & np.isfinite(rgb).all(0)
+    thin = -(-max(grid.shape) // pictures.PREVIEW_PX)
+    preview = stretch.picture(rgb[:, ::thin, ::thin], filled[::thin, ::thin])
     overview = {
         "grid": grid,
-        "picture": stretch.picture(
-            rgb, (sources[0] > 0) & (rgb != tile_sets[0].nodata).any(0) & np.isfinite(rgb).all(0)
-        ),
+        "picture": stretch.picture(rgb, filled),
         "outlines": overlays.outline_path(positions, grid),
         "sources": pictures.source_map(sources),
         "scale_m": float(f"{grid.columns * grid.pixel / 6:.1g}"),
     }
     if not positions.fits:
-        return {"overview": overview}
+        return {"overview": overview, "preview": preview}
     overview |= {
         "arrows": overlays.residual_arrows(positions, grid),
         "meshes": overlays.mesh_paths(positions, grid),
@@ -72,7 +68,7 @@ def draw_figures(
     window = pictures.close_window(positions)
     rgb, sources = read(window, 1)
     stretch = pictures.Stretch.of(rgb, sources[0] > 0)
-    main = int(np.bincount(sources[0].astype(int).ravel(), minlength=2)[1:].argmax())
+    main = int(np.bincount(sources[0].astype(int).ravel(), minlength=2)[1:].argmax()) + 1
     before, claimed = pictures.as_delivered(positions, composition.tones, window, main)
     close = {
         "grid": window,
@@ -81,4 +77,4 @@ def draw_figures(
         "after": stretch.picture(rgb, sources[0] > 0),
         "footprints": overlays.footprint_path(cadastre.load(), window) if cadastre else "",
     }
-    return {"overview": overview, "close": close}
+    return {"overview": overview, "close": close, "preview": preview}

@@ -20,6 +20,7 @@ from models.membrane.least_squares import REJECTED_BELOW
 
 CLOSE_PX = 224
 OVERVIEW_PX = 1100
+PREVIEW_PX = 600
 SOURCE_COLOURS = (
     "#0072b2",
     "#e69f00",
@@ -101,11 +102,11 @@ def close_window(positions: Positions) -> Grid:
 
 
 def as_delivered(
-    positions: Positions, tones: dict[int, Tone] | None, window: Grid, main: int
+    positions: Positions, tones: dict[int, Tone], window: Grid, main: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The window as the scenes claim it, with scene number `main` on top."""
+    """The window as the scenes claim it, with the source `main` on top."""
     rgb, valid = np.zeros((3, *window.shape), "float32"), np.zeros(window.shape, bool)
-    for scene in sorted(positions.scenes, key=lambda scene: scene.number != main):
+    for scene in sorted(positions.scenes, key=lambda scene: positions.job.source_numbers[scene.number] != main):
         if not valid.all() and window.overlap(Grid.covering(bounds_of(scene.view.outline), window.pixel)):
             values, found = scene.view.picture(window.centres(), window, "cubic")
             values = tones[scene.number].apply(values) if tones else values

@@ -23,11 +23,12 @@ def summarise(positions: Positions, composition: Composition | None) -> MosaicRe
     job, placed = positions.job, {scene.number: scene for scene in positions.scenes}
     rows = []
     for k, scene in enumerate(job.scenes):
-        facts = _placed_facts(placed[k], positions, composition) if k in placed else {"reason": positions.refusals[k]}
-        status = "placed" if k in placed else "refused"
-        rows.append(
-            SceneReport(name=scene.name, number=k + 1, file=printable(str(scene.raster.path)), status=status, **facts)
+        facts: dict = (
+            _placed_facts(placed[k], positions, composition) if k in placed else {"reason": positions.refusals[k]}
         )
+        file = printable(job.origins.get(scene.raster.path, str(scene.raster.path)))
+        facts |= {"name": scene.name, "number": job.source_numbers[k], "file": file, "acquired": scene.acquired}
+        rows.append(SceneReport(status="placed" if k in placed else "refused", **facts))
     notes, checks = list(job.notes), _checks(positions)
     if unchecked := len(job.checkpoints) - len(checks.points if checks else []):
         notes.append(f"{unchecked} check points lie in scenes that were refused.")
@@ -51,14 +52,8 @@ def summarise(positions: Positions, composition: Composition | None) -> MosaicRe
         clouds=clouds,
         disagreements=disagreements,
         notes=[printable(note) for note in notes],
-        parameters={name: _plain(value) for name, value in job.options.model_dump().items()},
+        parameters=job.options.for_the_record(),
     )
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return printable(value) if isinstance(value, str) else value
 
 
 def _errors(spread: Spread | None, pixel: float) -> Errors:

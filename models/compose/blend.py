@@ -61,12 +61,15 @@ def blend(tile: Grid, bands: int, sources: Sequence[Source], feathered: bool) ->
         np.copyto(number[here], source.number, where=leads)
         np.copyto(sky[here], source.sky[here], where=leads)
 
-    for source in sources:
-        add(source, source.weight)
+    # Weights are interpolated between cells, which must not carry cloud onto ground that another scene sees.
+    seen_clearly = np.any([source.sky < Sky.SHADOW for source in sources], axis=0)
+    planned = [source.weight * ((source.sky < Sky.SHADOW) | ~seen_clearly) for source in sources]
+    for source, weight in zip(sources, planned, strict=True):
+        add(source, weight)
     # The plan is coarser than the scenes' nodata. What it left empty goes to the best scene that has a pixel there.
     for wanted in (Sky.CLEAR, Sky.DOUBTFUL, Sky.SHADOW, Sky.CLOUD):
-        for source in sources:
-            add(source, ((source.sky == wanted) & (number == 0) & (source.weight == 0)).astype("float32"))
+        for source, weight in zip(sources, planned, strict=True):
+            add(source, ((source.sky == wanted) & (number == 0) & (weight == 0)).astype("float32"))
     total /= np.maximum(weights, np.float32(1e-12))
     return Composite(total, number, (sky == Sky.SHADOW) | (sky == Sky.CLOUD))
 

@@ -119,8 +119,12 @@ def shadow_offset(cloud: np.ndarray, brightness: np.ndarray, valid: np.ndarray, 
     score = sums / np.sqrt(np.maximum(counts, 0.2 * cloud.sum()))
     peaks = (score - ndimage.gaussian_filter(score, 4)) * (abs(offsets) <= FARTHEST_SHADOW_M)
     best = np.unravel_index(peaks.argmax(), peaks.shape)
-    stands_out = peaks[best] > 4.5 * peaks[(counts > 0.1 * cloud.sum()) & (peaks != 0)].std()
-    return complex(offsets[best]) if stands_out and sums[best] > 0.4 * counts[best] else None
+    rivals = peaks[(counts > 0.1 * cloud.sum()) & (peaks != 0)]
+    mean_darkness = sums[best] / max(counts[best], 1)  # in standard deviations of the ground
+    # A mountain's shaded slopes make rivals too, but none as dark all over as a cloud's shadow.
+    needed = 3.0 if mean_darkness > 1.2 else 4.5
+    believed = len(rivals) and mean_darkness > 0.4 and peaks[best] > needed * rivals.std()
+    return complex(offsets[best]) if believed else None
 
 
 def find_shadows(cast: np.ndarray, brightness: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ class Offer:
     depth: np.ndarray  # metres inside the scene's outline
     misfit: float = 0.0  # by how much it differs from its neighbours even under a clear sky
     trusted: bool = False  # its sky comes from a delivered mask
+    recency: float = 0.0  # in a rolling mosaic, when it was taken
 
 
 def settle(offers: Sequence[Offer]) -> np.ndarray:
@@ -63,7 +64,8 @@ def _blame(brighter: Offer, darker: Offer) -> tuple[np.ndarray, np.ndarray]:
     veiled = differs & (gain < -LEAST_TEXTURE_LOSS)
     shaded = differs & (gain > LEAST_TEXTURE_LOSS) & (brighter.sky != Sky.CLOUD)
     # A harvested field differs too, and keeps its texture. There the likelier scene is only preferred.
-    open_ = differs & ~veiled & ~shaded
+    # Between two dates such a difference is news, and the newer scene keeps its place.
+    open_ = differs & ~veiled & ~shaded & (brighter.recency == darker.recency)
     return (
         np.select([veiled & very_bright, veiled, open_ & very_bright], [Sky.CLOUD, Sky.SHADOW, Sky.DOUBTFUL], 0),
         np.select([shaded, open_ & ~very_bright], [Sky.SHADOW, Sky.DOUBTFUL], 0),

@@ -1,4 +1,4 @@
-"""Which scene gives each cell: by its sky first, then by the paper's nearest-building rule (§5)."""
+"""Which scene gives each cell: by its sky, its date if that counts, and the paper's nearest building (§5)."""
 
 from collections.abc import Sequence
 
@@ -34,6 +34,8 @@ def choose_sources(offers: Sequence[Offer], skies: np.ndarray) -> np.ndarray:
     allowed = (skies == skies.min(0)) & (skies != Sky.NOTHING)
     if len(offers) == 1:
         return np.where(allowed[0], 0, -1)
+    recency = np.where(allowed, np.array([offer.recency for offer in offers])[:, None, None], -np.inf)
+    allowed &= recency == recency.max(0)
     distances = np.where(allowed, [_building_distance(offer) for offer in offers], np.inf)
     # Among clouds the dimmest is the thinnest.
     veils = np.where(allowed & (skies == Sky.CLOUD), [ndimage.uniform_filter(o.brightness, 5) for o in offers], np.inf)

@@ -1,6 +1,6 @@
 """One gain and one offset for each band of each scene, from one adjustment of all."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +19,6 @@ NEIGHBOUR_SEGMENTS = 6
 class Comparison:
     """Level and contrast of the same ground, or of like ground, in two scenes: each (2, bands)."""
 
-    first: int
-    second: int
     levels: np.ndarray
     contrasts: np.ndarray
     gain_sigma: float
@@ -42,7 +40,7 @@ class Tone:
         return bands * self.gain[:, None, None].astype("float32") + self.offset[:, None, None].astype("float32")
 
 
-def compare_overlap(first: int, second: int, a: np.ndarray, b: np.ndarray) -> Comparison | None:
+def compare_overlap(a: np.ndarray, b: np.ndarray) -> Comparison | None:
     """From (bands, n) samples of the same cells. Up to two thirds of them may be cloud, shadow or change."""
     if a.shape[1] < FEWEST_CELLS:
         return None
@@ -57,7 +55,7 @@ def compare_overlap(first: int, second: int, a: np.ndarray, b: np.ndarray) -> Co
     sigma = OVERLAP_SIGMA + np.sqrt(max(1 - agreement**2, 0) * FEWEST_CELLS / same.sum()) / 4
     misfit = float(a[:, same].mean(0).std() * np.sqrt(max(2 - 2 * agreement, 0)))
     gain_sigma = sigma if agreement > 0.6 else 1.0
-    return Comparison(first, second, levels, np.maximum(contrasts, 1e-9), gain_sigma, sigma, misfit)
+    return Comparison(levels, np.maximum(contrasts, 1e-9), gain_sigma, sigma, misfit)
 
 
 def _on_one_line(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
@@ -87,7 +85,7 @@ def _on_one_line(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
     return same
 
 
-def compare_neighbours(first: int, second: int, a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> Comparison | None:
+def compare_neighbours(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> Comparison | None:
     """From the ground on either side of a gap, in segments along it. How well the segments agree sets the weight."""
     pairs = [(x, y) for x, y in zip(a, b, strict=True) if min(x.shape[1], y.shape[1]) >= FEWEST_CELLS]
     if len(pairs) < 3:
@@ -102,18 +100,18 @@ def compare_neighbours(first: int, second: int, a: Sequence[np.ndarray], b: Sequ
     gains = np.log(segments[:, 1, 0] / segments[:, 1, 1]).mean(1)
     steps = np.diff(segments[:, 0] / contrasts, axis=1).mean((1, 2))
     gain_sigma, level_sigma = (float(part.std(ddof=1) / np.sqrt(len(pairs))) + 0.05 for part in (gains, steps))
-    return Comparison(first, second, levels, contrasts, gain_sigma, level_sigma)
+    return Comparison(levels, contrasts, gain_sigma, level_sigma)
 
 
-def balance(count: int, bands: int, comparisons: Sequence[Comparison]) -> list[Tone]:
+def balance(count: int, bands: int, by_pair: Mapping[tuple[int, int], Comparison]) -> list[Tone]:
     """g_a·contrast_a = g_b·contrast_b, then g_a·level_a + o_a = g_b·level_b + o_b.
 
     A weak pull towards "unchanged" fixes the datum. In each connected group the gains' geometric mean stays 1,
     so contrast is kept, and so is the mean level. A scene that was compared with none stays as it is.
     """
-    if not comparisons:
+    if not by_pair:
         return [Tone.unchanged(bands)] * count
-    scenes = np.array([(c.first, c.second) for c in comparisons])
+    scenes, comparisons = np.array(list(by_pair)), list(by_pair.values())
     levels, contrasts = np.array([c.levels for c in comparisons]), np.array([c.contrasts for c in comparisons])
     rows = np.arange(len(scenes)).repeat(2)
     incidence = sparse.csr_array((np.tile([1.0, -1.0], len(scenes)), (rows, scenes.ravel())), (len(scenes), count))
@@ -131,5 +129,5 @@ def balance(count: int, bands: int, comparisons: Sequence[Comparison]) -> list[T
     turned = pivots[scenes] + gains[scenes] * (levels - pivots[scenes])
     lifts = solve(turned[:, 1] - turned[:, 0], [c.level_sigma for c in comparisons], USUAL_OFFSET)
     misfits = np.zeros(count)
-    np.maximum.at(misfits, scenes, np.array([[c.misfit * gains[c.first].mean()] for c in comparisons]))
+    np.maximum.at(misfits, scenes, np.array([[c.misfit * gains[first].mean()] for (first, _), c in by_pair.items()]))
     return [Tone(*parts) for parts in zip(gains, pivots * (1 - gains) + lifts, misfits.tolist(), strict=True)]

@@ -35,10 +35,10 @@ def on_roof_edges(picture: LabelledPicture) -> LabelledPicture:
         [block_mean((seen[y : y + rows, x : x + columns] * drawn).real, CELL_PX) for y, x in np.ndindex(side, side)]
     )
     # A lone house borrows from its neighbours, and those from the whole picture.
-    fits = sum(
-        weight * ndimage.gaussian_filter(fits, (0, size, size)) for weight, size in ((1, 1.2), (0.5, 5), (0.1, 30))
+    pooled = np.add.reduce(
+        [weight * ndimage.gaussian_filter(fits, (0, size, size)) for weight, size in ((1, 1.2), (0.5, 5), (0.1, 30))]
     )
-    peaks = find_peaks(np.moveaxis(fits, 0, -1).reshape(-1, side, side))
+    peaks = find_peaks(np.moveaxis(pooled, 0, -1).reshape(-1, side, side))
     shifts = np.where(np.isfinite(peaks.softness), peaks.at - SEARCH_PX * (1 + 1j), 0).reshape(rows // CELL_PX, -1)
     cells = (np.indices(picture.layers.shape[1:]) + 0.5) / CELL_PX - 0.5
     return with_label_moved(picture, ndimage.map_coordinates(shifts, cells, order=1, mode="nearest"))

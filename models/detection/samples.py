@@ -87,7 +87,7 @@ def _rebuild(layers: np.ndarray, shadow_px: complex, rng: np.random.Generator) -
     image, roof, size = layers[:3], layers[3], layers.shape[1]
     if rng.random() < 0.55:
         tint = 0.25 * _smooth_noise(rng, 1, 20, size) + 0.05 * _smooth_noise(rng, 3, 20, size) + rng.normal(0.12, 0.18)
-        tint += np.float32([1, -0.15, -0.4])[:, None, None] * (
+        tint += np.array([1, -0.15, -0.4], "float32")[:, None, None] * (
             0.25 * _smooth_noise(rng, 1, 28, size) + rng.normal(0.05, 0.15)
         ).clip(0)
         image *= np.exp(tint * roof)
@@ -108,7 +108,7 @@ def _moved(values: np.ndarray, shift: complex) -> np.ndarray:
 
 
 def _lean(layers: np.ndarray, lean_px: complex, shadow_px: complex, rng: np.random.Generator) -> None:
-    """A view from the side: roofs move and walls show, lit or not. The label stays on the footprint, as a cadastre does."""
+    """A view from the side: roofs move and walls show. The label stays on the footprint, as a cadastre does."""
     image, base = layers[:3], layers[3]
     roof, colours = _moved(base, lean_px), _moved(image * base, lean_px)
     sunlit = np.clip(np.cos(np.angle(lean_px * np.conj(shadow_px))) + 0.3, 0, 1)

@@ -1,5 +1,6 @@
 """Capture from start to end: propose poses, check each with fine windows, and grow the first that holds."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,7 @@ def capture(
     `wide` is searched while the scene's place, and so its heights, are unknown; `close` once there is a pose.
     """
     patches = richest_patches(places, richness, wide.patch_cells * wide.cell)
+    poses: Iterator[Similarity]
     if hint:
         guesses = (Similarity(patch, complex(hint.to_target(patch))) for patch in patches)
         poses = (found.pose for guess in guesses if (found := best_pose(wide, guess, 300, TURNS)))

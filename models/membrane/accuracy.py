@@ -35,9 +35,10 @@ class Estimate:
 def estimate(fits: Sequence[Fit], propagated: Sequence[np.ndarray]) -> Estimate:
     """`propagated` samples each scene's propagated error evenly over its ground.
 
-    The mosaic's mean square error has two parts. One is what withheld ties miss by, less their own
-    noise, which is their scatter about the full adjustment. The other is the error that this noise
-    leaves in the adjustment, and that grows on ground without ties.
+    A withheld tie misses by its own noise plus the map's error. Against the full adjustment, which
+    leans towards it, it misses by that noise less the error. So half the difference of the two mean
+    squares is the map's, free of the noise. That holds where there are ties; the propagated error
+    says how much it grows between them, and is the least that is believed.
     """
     good = [fit.trust >= REJECTED_BELOW for fit in fits]
     own = [fit.ties[kept] for fit, kept in zip(fits, good, strict=True)]
@@ -47,7 +48,11 @@ def estimate(fits: Sequence[Fit], propagated: Sequence[np.ndarray]) -> Estimate:
     mosaic = None
     if (tested := np.isfinite(withheld)).any():
         excess = np.average((abs(withheld) ** 2 - abs(noise) ** 2)[tested], weights=ties.sigmas[tested] ** -2)
-        mosaic = _mixture(max(excess, 0) + np.concatenate(propagated) ** 2)
+        at_ties = np.concatenate(
+            [fit.placement.start_mesh.interpolation(fit.ties.starts) @ fit.node_errors for fit in fits]
+        )
+        unforeseen = max(excess / 2 - np.mean(at_ties[kept] ** 2), 0)
+        mosaic = _mixture(unforeseen + np.concatenate(propagated) ** 2)
     helmert = [
         part.targets - Similarity.fit(part.starts, part.targets).to_target(part.starts) for part in own if len(part)
     ]

@@ -44,21 +44,30 @@ class Mesh:
 
     def interpolation(self, points: np.ndarray) -> sparse.csr_array:
         """Barycentric weights, points × nodes. Beyond the mesh, a triangle at its rim is extended."""
-        count = min(12, len(self.triangles))
-        near = self._centroids.query(as_pairs(points), count)[1].reshape(len(points), count)
-        corners = self.nodes[self.triangles[near]] - points[:, None, None]
-        weights = (np.roll(corners, -1, 2).conj() * np.roll(corners, -2, 2)).imag
-        weights /= weights.sum(2, keepdims=True)
-        rows = np.arange(len(points))
-        best = weights.min(2).argmax(1)
-        weights = weights[rows, best]
+        holders, weights = np.zeros(len(points), int), np.full((len(points), 3), -1.0)
+        # A large triangle beside many small ones is not among the nearest few.
+        for count in (6, 128):
+            lost = np.flatnonzero(weights.min(1) < -1e-9)
+            for batch in np.array_split(lost, len(lost) * count // 10**6 + 1):
+                holders[batch], weights[batch] = self._best_of(points[batch], min(count, len(self.triangles)))
         weights[abs(weights) < 1e-9] = 0
+        weights /= weights.sum(1, keepdims=True)
+        rows = np.arange(len(points))
         matrix = sparse.csr_array(
-            (weights.ravel(), (rows.repeat(3), self.triangles[near[rows, best]].ravel())),
+            (weights.ravel(), (rows.repeat(3), self.triangles[holders].ravel())),
             (len(points), len(self.nodes)),
         )
         matrix.eliminate_zeros()
         return matrix
+
+    def _best_of(self, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Among the `count` nearest triangles, the one that each point is deepest in, and its weights there."""
+        near = self._centroids.query(as_pairs(points), count)[1].reshape(len(points), count)
+        corners = self.nodes[self.triangles[near]] - points[:, None, None]
+        weights = (np.roll(corners, -1, 2).conj() * np.roll(corners, -2, 2)).imag
+        weights /= weights.sum(2, keepdims=True)
+        best = np.arange(len(points)), weights.min(2).argmax(1)
+        return near[best], weights[best]
 
 
 def build_mesh(points: np.ndarray, outline: np.ndarray, spacing: float, min_angle: int = 20) -> Mesh:

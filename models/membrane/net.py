@@ -68,7 +68,9 @@ class Net:
     def unknowns(self, stiffness: Stiffness) -> Unknowns:
         z = self.mesh.nodes - self.outline.mean()
         # Each column is scaled by its prior, so its coefficient is expected to be 0 ± 1.
-        columns = [sparse.csr_array(np.stack([np.full_like(z, SHIFT_M), stiffness.turn * z, stiffness.shear * z.conj()], 1))]
+        columns = [
+            sparse.csr_array(np.stack([np.full_like(z, SHIFT_M), stiffness.turn * z, stiffness.shear * z.conj()], 1))
+        ]
         if stiffness.wobble_px:
             along = (z / self._long_side).imag if stiffness.across else (z / self._long_side).real
             columns.append(stiffness.wobble_px * self.pixel * _bells(along / stiffness.wobble_length_m))

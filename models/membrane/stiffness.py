@@ -17,7 +17,13 @@ GROUP_SIZE = 4
 FEWEST_TO_JUDGE = 3
 FEWEST_TO_BEND = 10
 
-# Each setting climbs a ladder, one rung at a time while that helps.
+STARTS = (
+    Stiffness(2.5, 1400),
+    Stiffness(2.5, 500),
+    Stiffness(2.5, 500, across=True),
+    Stiffness(2.5, 1400, membrane_px=1),
+)
+# From the best start, each setting climbs a ladder, one rung at a time while that helps.
 LADDERS: dict[str, tuple[float, ...]] = {
     "lean_m": (0.1, 0.35, 0.7, 1.4, 2.1),
     "membrane_px": (0, 0.5, 1, 2, 4, 8, 16),
@@ -66,7 +72,7 @@ def choose_stiffness(system: System) -> Choice:
             costs[key] = problem.surprise(system.groups, system.is_link) + toll
         return costs[key]
 
-    best = Choice([Stiffness(2.5 * may_bend, 1400)] * count, 1.4)
+    best = min((Choice([start] * count, 1.4) for start in (STARTS if may_bend else [Stiffness()])), key=cost)
     for _ in range(3):
         before = best
         for name in LADDERS if may_bend else ("turn", "shear"):

@@ -18,15 +18,19 @@ class System:
     nets: Sequence[Net]
     links: Sequence[Links]
 
+    @property
+    def _parts(self) -> list[Ties]:
+        return [*(net.ties for net in self.nets), *(link.ties for link in self.links)]
+
     @cached_property
     def observations(self) -> Ties:
         """Every scene's ties, and then the links."""
-        return Ties.join([part.ties for part in (*self.nets, *self.links)])
+        return Ties.join(self._parts)
 
     @cached_property
     def groups(self) -> np.ndarray:
         """For each observation its scene, or beyond those, its pair of scenes."""
-        counts = [len(part.ties) for part in (*self.nets, *self.links)]
+        counts = [len(part) for part in self._parts]
         return np.repeat(np.arange(len(counts)), counts)
 
     @cached_property

@@ -24,9 +24,11 @@ def resample(
     values = np.zeros((len(bands), pixels.size), "float32")
     found = np.zeros(pixels.size, bool)
     # Always the same array types, so that Numba compiles once.
-    picture = np.require(np.moveaxis(bands, 0, -1), "float32", "CW")
-    places = np.require(pixels, "complex128", "CW").ravel()
-    _resample(picture, np.require(valid, bool, "CW"), places, KERNELS.index(kernel), float(widening), values, found)
+    picture = np.require(np.moveaxis(bands, 0, -1), "float32", ["C", "W"])
+    places = np.require(pixels, "complex128", ["C", "W"]).ravel()
+    _resample(
+        picture, np.require(valid, bool, ["C", "W"]), places, KERNELS.index(kernel), float(widening), values, found
+    )
     return values.reshape(len(bands), *pixels.shape), found.reshape(pixels.shape)
 
 

@@ -20,8 +20,10 @@ def scan(mesh: Mesh, values: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.nda
     holders = np.full(grid.shape, -1, "int32")
     # Global pixel coordinates, so that the arithmetic for a pixel is the same in every tile.
     nodes = mesh.nodes.conj() / grid.pixel - (0.5 + 0.5j)
-    triangles = np.require(mesh.triangles, "int64", "CW")
-    _scan(nodes, triangles, np.require(values, "complex128", "CW"), int(grid.column), int(grid.row), result, holders)
+    triangles = np.require(mesh.triangles, "int64", ["C", "W"])
+    _scan(
+        nodes, triangles, np.require(values, "complex128", ["C", "W"]), int(grid.column), int(grid.row), result, holders
+    )
     return result, holders
 
 

@@ -1,4 +1,4 @@
-"""Prefect's embedded server as a process that cannot outlive its parent: `python -m infra.embedded_server`.
+"""A Prefect server as a process that cannot outlive its parent: `python -m infra.server_main HOST PORT [ui]`.
 
 It prints its port at once and then gets ready, while the parent goes on with its own imports.
 """
@@ -17,7 +17,12 @@ def _exit_with_parent() -> None:
 
 
 def main() -> None:
-    listener = socket.create_server(("127.0.0.1", 0))
+    host, port, *with_ui = sys.argv[1:]
+    try:
+        listener = socket.create_server((host, int(port)), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        print(os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror, flush=True)
+        return
     print(listener.getsockname()[1], flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     threading.Thread(target=_exit_with_parent, daemon=True).start()
@@ -26,7 +31,7 @@ def main() -> None:
     import uvicorn
     from prefect.server.api.server import create_app
 
-    app = create_app(ephemeral=True)
+    app = create_app(ephemeral=not with_ui)
     gc.freeze()
     gc.enable()
     uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="on")).run([listener])

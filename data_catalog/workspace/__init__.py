@@ -1,0 +1,1 @@
+"""A folder that is run unattended: its settings, its inbox and its deliveries."""

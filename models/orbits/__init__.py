@@ -1,0 +1,1 @@
+"""When satellites can image an area."""

@@ -1,0 +1,94 @@
+"""The independent trial, and real sensors. The limits are those that the project promises."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import kachel
+from benchmarks.trial import NO_FOOTPRINTS_ON_A_STRIP, Trial
+from tests.support import read_raster, read_with_centres
+
+pytestmark = pytest.mark.usefixtures("shared", "server")
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("town", "case", "limits"),
+    [
+        ("pardubice", "nominal", {"rmse_px": 0.2, "tone_spread": 0.01}),
+        ("molndal", "nominal", {"rmse_px": 0.3, "scatter_px": 0.2}),
+        ("molndal", "cloudy", {"cloud_left": 0.05, "tone_spread": 0.01}),
+        ("pardubice", "relief", {"rmse_px": 0.25}),
+        pytest.param("pardubice", "cloudy", {"rmse_px": 0.3, "cloud_left": 0.05, "tone_spread": 0.01}, marks=slow),
+        pytest.param("pardubice", "gap", {"rmse_px": 0.25}, marks=slow),
+        pytest.param("pardubice", "lost", {"rmse_px": 0.25}, marks=slow),
+        pytest.param("pardubice", "warped", {"rmse_px": 0.6}, marks=slow),
+        pytest.param("pardubice", "outdated", {"rmse_px": 0.25}, marks=slow),
+        pytest.param("pardubice", NO_FOOTPRINTS_ON_A_STRIP, {"rmse_px": 0.4}, marks=slow),
+        pytest.param("uganda", "nominal", {"scatter_px": 0.4}, marks=slow),
+    ],
+)
+def test_the_trial(tmp_path, town, case, limits):
+    trial = Trial.make(tmp_path, town, case, seed=1)
+    result = kachel.mosaic(**trial.inputs, out=tmp_path / "out")
+    score = trial.score(result.mosaic)
+    assert len(result.placed) == 3
+    assert score["coverage"] >= 0.99
+    assert {name: score[name] for name, limit in (limits | {"lost": 0.02}).items() if score[name] > limit} == {}
+    assert 0.5 < result.accuracy.rmse_px / score["scatter_px"] < 2
+    if case == NO_FOOTPRINTS_ON_A_STRIP:
+        assert (result.scenes[2].placed_by, result.scenes[2].weak) == ("neighbours", True)
+
+
+@pytest.mark.parametrize("town", ["molndal", pytest.param("pardubice", marks=slow)])
+def test_a_mirrored_cadastre_places_nothing(tmp_path, town):
+    with pytest.raises(kachel.NothingPlacedError):
+        kachel.mosaic(**Trial.make(tmp_path, town, "wrong-place", seed=1).inputs, out=tmp_path / "out")
+
+
+def test_quickbird_with_each_control_point_left_out_and_its_real_cloud(shared, tmp_path):
+    folder = shared / "sensors/rpc-quickbird"
+    result = kachel.mosaic(
+        folder / "qb2_basic1b.tif", out=tmp_path, dtm=folder / "dem.tif", gcps=folder / "gcps.geojson", geoid_offset=28
+    )
+    print(json.dumps(result.accuracy.model_dump()))
+    assert result.accuracy.ties == 5
+    assert result.accuracy.before.rmse_px > 3
+    assert result.accuracy.withheld_raw.rmse_px < 0.5
+
+    picture, (source, cloudy) = read_raster(result.mosaic)[0], read_raster(tmp_path / "source.vrt") > 0
+    north = np.indices(picture.shape)[0] / len(picture)
+    cloud_rows = (north > 0.59) & (north < 0.73)
+    assert cloudy[cloud_rows & (picture > 240)].mean() > 0.7
+    assert cloudy[cloud_rows & source & (picture < 45)].mean() > 0.5
+    assert not cloudy[~cloud_rows].any()  # the river's sand banks are as white as the cloud
+
+
+def test_two_views_of_a_mountain_agree_only_with_a_dtm(shared, tmp_path):
+    """Pléiades' stereo pair: without the right heights, parallax parts them by tens of metres."""
+    folder = shared / "sensors/rpc-pleiades-ventoux"
+
+    def apart(label, **terrain):
+        results = [
+            kachel.mosaic(
+                folder / f"{side}_image.tif", out=tmp_path / label / side, adjust=False, resolution=2, **terrain
+            )
+            for side in ("left", "right")
+        ]
+        (a, at_a), (b, at_b) = (read_with_centres(result.mosaic) for result in results)
+        a, b = (np.where(values[0] > 0, values[0] - values[values > 0].mean(), 0) for values in (a, b))
+        row, column = np.unravel_index(signal.correlate(a, b).argmax(), np.add(a.shape, b.shape) - 1)
+        return abs(at_a[0, 0] - at_b[-1, -1] + 2 * (column - 1j * row)), results[0].notes
+
+    metres, notes = apart("flat")
+    assert metres > 50
+    assert "There is no DTM" in notes[0]
+    assert apart("srtm", dtm=folder / "N44E005.hgt", geoid_offset=50.9)[0] < 6
+
+
+def test_aerial_frames_have_no_cloud_and_no_gaps(shared, tmp_path):
+    result = kachel.mosaic(sorted(shared.glob("sensors/overlapping-orthos/ngi*")), out=tmp_path, adjust=False)
+    assert result.clouds.before < 0.01
+    assert read_raster(result.mosaic)[:, 100:-150, 100:-100].min() > 0

@@ -1,0 +1,151 @@
+import inspect
+import json
+import re
+import subprocess
+import sys
+
+import httpx
+import numpy as np
+import pytest
+import rasterio
+import shapely
+
+import kachel
+from data_catalog.options import MosaicOptions
+from tests.support import landscape, north_up, run_kachel, write_polygons, write_raster
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys; from kachel.cli import app; app(['mosaic', '--help'], standalone_mode=False)\n"
+        "print({'prefect', 'numpy', 'dask', 'rasterio'} & set(sys.modules))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "--footprints" in printed
+    assert printed.endswith("set()\n")
+
+
+def test_python_the_flow_and_the_model_take_the_same_parameters():
+    from flows.mosaic import mosaic
+
+    names = set(MosaicOptions.model_fields)
+    assert set(inspect.signature(kachel.mosaic).parameters) == names | {"config", "progress", "verbose"}
+    assert set(mosaic.parameters.properties) == names
+    assert all(field["description"] for field in mosaic.parameters.properties.values())
+
+
+@pytest.fixture(scope="module")
+def bad(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bad")
+    pixels = landscape((600, 600)).astype("uint16")
+    whole = write_raster(folder / "good.tif", pixels, tiled=True, compress="deflate").read_bytes()
+    (folder / "cut.tif").write_bytes(whole[: len(whole) // 2])
+    (folder / "text.tif").write_text("not a picture")
+    (folder / "taken").mkdir()
+    (folder / "taken/report.html").write_text("mine")
+    write_raster(folder / "no_crs.tif", pixels, north_up(), None)
+    write_raster(folder / "pan.tif", pixels[0])
+    house = shapely.box(600_100, 5_399_000, 600_120, 5_399_020)
+    write_polygons(folder / "good.gpkg", [house])
+    write_polygons(folder / "far.gpkg", [shapely.affinity.translate(house, 90_000)])
+    with pytest.warns(UserWarning, match="crs"):
+        write_polygons(folder / "no_crs.shp", [house], None)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("gone.tif", r"gone\.tif: there is no such file\. Check"),
+        ("cut.tif", r"cut\.tif: it is truncated or damaged\. Copy"),
+        ("text.tif", r"text\.tif: it is not a raster.*Give a GeoTIFF"),
+        ("no_crs.tif", r"no_crs\.tif: it has no coordinate reference system.*--source-crs"),
+        ("good.tif pan.tif", r"pan\.tif: it has 1 bands, and good\.tif has 3"),
+        ("good.tif --footprints no_crs.shp", r"no_crs\.shp: it has no coordinate reference system.*--source-crs"),
+        ("good.tif --footprints text.tif", r"text\.tif: it is damaged, or not a vector file"),
+        ("good.tif --footprints far.gpkg", r"far\.gpkg: none of its footprints lies within 10 km.*Check"),
+        ("good.tif --out good.tif/mosaic", r"mosaic: the output folder cannot be written.*--out"),
+        ("good.tif --out taken", r"report\.html: kachel did not write this file.*Move it"),
+        ("good.tif --resolution 0.00004", r"--resolution: .* in metres, not degrees"),
+        ("good.tif --method spline", r"--method: 'spline' will not do.*'sibson'"),
+        ("good.tif --crs EPSG:4326", r"--crs: .*not a map projection.*EPSG:32632"),
+        ("good.tif --detector text.tif", r"text\.tif: it is no building detector"),
+    ],
+)
+def test_bad_input_is_answered_before_prefect_starts(bad, without_server, tmp_path, arguments, message):
+    before = {path: path.stat().st_mtime_ns for path in bad.rglob("*.*")}
+    environment = without_server | {"KACHEL_HOME": str(tmp_path / "home")}
+    run = run_kachel(
+        "mosaic", "--footprints", "good.gpkg", "--out", "out", *arguments.split(), cwd=bad, env=environment
+    )
+    assert run.returncode == 2
+    assert re.fullmatch(f"kachel: .*{message}.*\n", run.stderr)
+    assert {path: path.stat().st_mtime_ns for path in bad.rglob("*.*")} == before
+    assert not (tmp_path / "home").exists()
+    assert not (bad / "out").exists()
+
+
+def test_damage_in_the_middle_of_a_scene_is_named_too(bad, server, tmp_path):
+    content = bytearray((bad / "good.tif").read_bytes())
+    with rasterio.open(bad / "good.tif") as dataset:
+        middle = int(dataset.get_tag_item("BLOCK_OFFSET_1_1", "TIFF", 1))
+    content[middle : middle + 5000] = bytes(5000)
+    (tmp_path / "holed.tif").write_bytes(content)
+    run = run_kachel("mosaic", tmp_path / "holed.tif", "--no-adjust", "--out", tmp_path / "out")
+    assert run.returncode == 2
+    assert run.stderr.endswith("holed.tif: it is truncated or damaged. Copy or download it again.\n")
+    assert "Traceback" not in run.stderr
+
+
+def test_if_nothing_is_placed_there_is_a_report_no_mosaic_and_status_one(bad, server, tmp_path):
+    run = run_kachel("mosaic", bad / "good.tif", "--footprints", bad / "good.gpkg", "--out", tmp_path)
+    assert run.returncode == 1
+    assert "good was refused" in run.stdout
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".kachel", "report.html", "report.json"]
+    assert json.loads((tmp_path / "report.json").read_text())["accuracy"]["rmse_m"] is None
+
+
+def test_a_configured_server_records_the_run_and_its_steps(delivery, server, tmp_path):
+    run = run_kachel("mosaic", *delivery["scenes"], "--footprints", delivery["footprints"], "--out", tmp_path)
+    assert run.returncode == 0
+    assert run.stdout.startswith("Placed 3 of 3 scenes.\nEstimated RMSE")
+    assert "Writing tiles" in run.stderr
+    assert "INFO" not in run.stderr
+    (flow_run,) = httpx.post(f"{server}/flow_runs/filter", json={"sort": "START_TIME_DESC", "limit": 1}).json()
+    steps = httpx.post(f"{server}/task_runs/filter", json={"flow_runs": {"id": {"any_": [flow_run["id"]]}}}).json()
+    assert (flow_run["parameters"]["out"], flow_run["state_type"]) == (str(tmp_path), "COMPLETED")
+    assert {step["state_type"] for step in steps} == {"COMPLETED"}
+    assert "Publish" in {step["name"] for step in steps}
+
+
+def test_the_demo_runs_on_the_embedded_server_beside_a_users_own_modules(without_server, tmp_path):
+    for name in ("models.py", "tasks.py", "infra.py"):
+        (tmp_path / name).write_text("raise SystemExit('the wrong module')")
+    run = run_kachel("demo", cwd=tmp_path, env=without_server | {"KACHEL_HOME": str(tmp_path / "home")})
+    assert run.returncode == 0, run.stderr
+    assert "synthetic" in run.stdout
+    before, after = map(float, re.search(r"True error: .*\((.*) px\) before.*\((.*) px\) after", run.stdout).groups())
+    assert before > 10
+    assert after < 0.25
+    assert (tmp_path / "home/prefect.db").exists()
+
+
+def test_simulate_tells_a_planner_what_to_expect(town, server, tmp_path):
+    run = run_kachel(
+        "simulate",
+        town.picture,
+        "--footprints",
+        town.footprints,
+        "--out",
+        tmp_path,
+        "--satellites",
+        2,
+        "--swath",
+        800,
+        "--overlap",
+        -0.2,
+    )
+    assert "Placed 2 of 2" in run.stdout
+    assert "True error" in run.stdout
+    eastings = np.genfromtxt(tmp_path / "checkpoints.csv", delimiter=",", names=True)["x"] - town.drawn.grid.centre.real
+    assert 80 <= abs(eastings).min() < abs(eastings).max() <= 880

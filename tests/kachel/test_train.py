@@ -1,0 +1,63 @@
+import importlib.util
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import kachel
+from data_catalog.crs import StatedCrs
+from data_catalog.detectors import DetectorFile
+from data_catalog.footprints import FootprintFile
+from models.detection.detector import Detector
+from models.geometry.footprints import Footprints
+from tests.support import north_up, require, run_kachel, write_raster
+
+
+@pytest.fixture(autouse=True)
+def _needs_torch():
+    require(importlib.util.find_spec("torch"), "PyTorch, from the extra `train`")
+
+
+def test_the_shipped_weights_come_back_into_pytorch_unchanged():
+    from data_catalog.detectors import SHIPPED
+    from models.detection.network import from_onnx, to_onnx
+
+    image = np.random.default_rng(0).normal(size=(3, 50, 70))
+    again = Detector(to_onnx(from_onnx(SHIPPED.read_bytes())))
+    np.testing.assert_allclose(again(image), DetectorFile.open(None).load()(image), atol=1e-5)
+
+
+def test_labels_that_slipped_are_laid_back_on_the_roofs(town):
+    from models.detection.registration import on_roof_edges
+    from models.detection.samples import LabelledPicture
+
+    roofs = 255 * Footprints.from_polygons(town.drawn.footprints).rasterise(town.drawn.grid)
+    slipped = ndimage.shift(roofs, (0.6, -1.2), order=1)
+    picture = LabelledPicture("", np.r_[town.drawn.picture, [slipped]].astype("uint8")[:, 300:700, 400:800], 1.5)
+    truth = roofs[300:700, 400:800]
+    assert abs(on_roof_edges(picture).layers[3] - truth).mean() < 0.45 * abs(picture.layers[3] - truth).mean()
+
+
+def test_footprints_and_a_mask_give_the_same_labels(town, tmp_path):
+    from data_catalog.training_set import read_pictures
+
+    grid = town.drawn.grid
+    transform = north_up(complex(grid.bounds[0], grid.bounds[3]), grid.pixel)
+    picture = write_raster(tmp_path / "a.tif", town.drawn.picture.astype("uint8"), transform)
+    write_raster(tmp_path / "a_mask.tif", Footprints.from_polygons(town.drawn.footprints).rasterise(grid), transform)
+    by_footprints = read_pictures([picture], FootprintFile.open(town.footprints, None, StatedCrs()), StatedCrs())
+    for one, other in zip(by_footprints, read_pictures([picture], None, StatedCrs()), strict=True):
+        assert one.layers[3].any()
+        np.testing.assert_allclose(one.layers, other.layers, atol=1)
+
+
+def test_a_fine_tuned_detector_is_judged_on_a_withheld_place_and_then_used(town, delivery, finished, tmp_path):
+    run = run_kachel(
+        "train", town.picture, "--footprints", town.footprints, "--out", tmp_path / "own.onnx", "--steps", 40
+    )
+    assert run.returncode == 0, run.stderr
+    assert "town at 1000, 0" in run.stdout
+    result = kachel.mosaic(**delivery, out=tmp_path / "out", detector=tmp_path / "own.onnx")
+    assert result.checkpoints.rmse_px < 0.25
+    assert result.checkpoints.points != finished.checkpoints.points
+    assert "exists already" in run_kachel("train", town.picture, "--out", tmp_path / "own.onnx").stderr

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from data_catalog.detectors import SHIPPED, DetectorFile
+from models.detection.normalise import normalise
+from models.detection.survey import Chunk, fringe_width, ring_sums
+from models.geometry.footprints import Footprints
+from models.geometry.grid import Grid
+from models.matching.windows import BUILDINGS, MARGIN_PX, match_windows
+from models.rectify.resample import resample
+from tests.support import landscape
+
+
+def test_the_shipped_network_is_small():
+    assert SHIPPED.stat().st_size < 2_000_000
+
+
+def test_gain_haze_and_nodata_values_change_nothing():
+    bands, valid = landscape((100, 90)), np.indices((100, 90)).sum(0) > 30
+    other = np.where(valid, bands * np.reshape([0.01, 3, 9], (3, 1, 1)) + np.reshape([5, 900, 0], (3, 1, 1)), np.nan)
+    np.testing.assert_allclose(normalise(other, valid), normalise(bands, valid), atol=1e-3)
+
+
+@pytest.mark.parametrize(("pixel", "grey"), [(2, False), (3, False), (4, False), (5, False), (4, True)])
+def test_an_unseen_town_is_tied_at_any_pixel_size(town, pixel, grey):
+    drawn = town.drawn
+    block = Grid.around(drawn.grid.centre, 224, pixel)
+    grid = block.padded(MARGIN_PX)
+    blurred = ndimage.gaussian_filter(drawn.picture, 0.55 * pixel / drawn.grid.pixel, axes=(1, 2))
+    bands, valid = resample(blurred, np.ones(drawn.grid.shape, bool), drawn.grid.to_pixel(grid.centres()), "cubic")
+    roofs = DetectorFile.open(None).load()(normalise(bands.mean(0)[None].repeat(3, 0) if grey else bands, valid))
+    ties, tried = match_windows(
+        (Footprints.from_polygons(drawn.footprints).rasterise(grid), valid), (roofs, valid), block, BUILDINGS
+    )
+    good = abs(ties.shifts) < pixel
+    assert good.sum() > 0.8 * len(tried) > 20
+    assert abs(ties.shifts[good].mean()) < 0.25 * pixel
+
+
+@pytest.mark.parametrize("darkened", [0, 2])
+def test_a_dark_fringe_is_measured(darkened):
+    columns = np.indices((400, 60))[1]
+    bands = landscape((400, 60)) * np.where(columns < 10 + darkened, 0.5, 1)
+    assert fringe_width(ring_sums(Chunk(bands, columns >= 10), (0, 1, 2))) == darkened + bool(darkened)

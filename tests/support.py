@@ -1,0 +1,87 @@
+"""Planted truths and small files for the tests."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pytest
+import rasterio
+import shapely
+from affine import Affine
+from scipy import ndimage
+
+from models.geometry.grid import as_pairs
+
+CRS = "EPSG:25832"
+CORNER = 600_000 + 5_400_000j
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def require(present, what):
+    if not present:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
+
+
+def north_up(corner=CORNER, pixel=4.0):
+    return Affine(pixel, 0, corner.real, 0, -pixel, corner.imag)
+
+
+def write_raster(path, values, transform=north_up(), crs=CRS, **profile):  # noqa: B008
+    values = values[None] if values.ndim == 2 else values
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    count, height, width = values.shape
+    with rasterio.open(path, "w", "GTiff", width, height, count, crs, transform, values.dtype, **profile) as dataset:
+        dataset.write(values)
+    return path
+
+
+def read_raster(path):
+    with rasterio.open(path) as dataset:
+        return dataset.read()
+
+
+def read_with_centres(path):
+    """The pixels, and each one's position."""
+    with rasterio.open(path) as dataset:
+        rows, columns = np.indices(dataset.shape) + 0.5
+        x, y = dataset.transform * (columns, rows)
+        return dataset.read(), x + 1j * y
+
+
+def landscape(shape, seed=0, bands=3):
+    """Texture at several scales, about 3,000 ± 500."""
+    rng = np.random.default_rng(seed)
+    grey = sum(ndimage.gaussian_filter(rng.normal(size=shape), size) * size for size in (0.8, 3, 10))
+    return (3000 + 500 * grey / grey.std()) * np.linspace(1.05, 0.95, bands)[:, None, None]
+
+
+def scatter_houses(centres, rng):
+    unit = np.array([-1 - 1j, 1 - 1j, 1 + 1j, -1 + 1j]) / 2
+    length, width, turn = rng.uniform((9, 8, 0), (20, 13, np.pi), (len(centres), 3)).T[..., None]
+    return shapely.polygons(
+        as_pairs(centres[:, None] + np.exp(1j * turn) * (length * unit.real + 1j * width * unit.imag))
+    )
+
+
+def random_points(rng, count, width, height):
+    return rng.uniform(0, width, count) + 1j * rng.uniform(0, height, count)
+
+
+def write_polygons(path, polygons, crs=CRS, **options):
+    geopandas.GeoSeries(polygons, crs=crs).to_file(path, **options)
+    return path
+
+
+def rms(errors):
+    return float(np.sqrt(np.mean(abs(errors) ** 2)))
+
+
+def command(*arguments):
+    return [str(Path(sys.executable).with_name("kachel")), *map(str, arguments)]
+
+
+def run_kachel(*arguments, **options):
+    return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=600, **options)
