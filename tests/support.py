@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import geopandas
@@ -85,3 +86,23 @@ def command(*arguments):
 
 def run_kachel(*arguments, **options):
     return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=600, **options)
+
+
+def states(folder, pattern="**/*"):
+    """Changes for each file that is written or replaced."""
+    return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in folder.glob(pattern) if path.is_file()}
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.2)
+    return result
+
+
+def omm_record(epoch="2026-03-01T00:00:00", **changes):
+    """A made-up CubeSat in a sun-synchronous orbit, 500 km up."""
+    elements = {"MEAN_MOTION": 15.2, "ECCENTRICITY": 0.001, "INCLINATION": 97.4, "RA_OF_ASC_NODE": 137.0}
+    rest = {"ARG_OF_PERICENTER": 80.0, "MEAN_ANOMALY": 10.0, "BSTAR": 0.0001, "NORAD_CAT_ID": 90001}
+    return {"OBJECT_NAME": "CUBE 1", "EPOCH": epoch, **elements, **rest, **changes}

@@ -10,11 +10,7 @@ import pytest
 import rasterio
 
 import kachel
-from tests.support import CRS, read_raster
-
-
-def states(folder, pattern="**/*"):
-    return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in folder.glob(pattern) if path.is_file()}
+from tests.support import CRS, read_raster, states
 
 
 @pytest.fixture
@@ -58,12 +54,12 @@ def test_the_geopackage_holds_the_adjustment(finished):
         assert own.shift_east_m.mean() == pytest.approx(scene.shift_east_m, abs=8)
 
 
-def test_an_unchanged_rerun_rewrites_no_tile_and_no_work(delivery, tmp_path, server):
+def test_an_unchanged_rerun_rewrites_no_output_and_no_work(delivery, tmp_path, server):
     kachel.mosaic(**delivery, out=tmp_path)
-    before = states(tmp_path, "*/**/*.*[fy]") | states(tmp_path, "**/value.json")
+    before = states(tmp_path, "**/*.[tnvgh]*") | states(tmp_path, "**/value.json")
     kachel.mosaic(**delivery, out=tmp_path)
     assert len(before) > 20
-    assert states(tmp_path, "*/**/*.*[fy]") | states(tmp_path, "**/value.json") == before
+    assert states(tmp_path, "**/*.[tnvgh]*") | states(tmp_path, "**/value.json") == before
 
 
 def test_new_parameters_leave_no_stale_tile_and_touch_nothing_foreign(delivery, out):

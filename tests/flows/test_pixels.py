@@ -67,7 +67,7 @@ def test_nearest_without_balance_keeps_the_original_values(tmp_path, dtype):
 )
 def test_rotated_and_reprojected_scenes_of_other_pixel_sizes_land_unshifted(tmp_path, options):
     in_degrees = MapFrame(CRS).to_crs(np.array([CORNER + 500]), "EPSG:4326")[0]
-    in_zone_33 = MapFrame(CRS).to_crs(np.array([CORNER - 400j]), "EPSG:25833")[0]
+    in_zone_33 = MapFrame(CRS).to_crs(np.array([CORNER - 1000j]), "EPSG:25833")[0]
     scenes = [
         coordinates(tmp_path / "a.tif", north_up() * Affine.rotation(25)),
         coordinates(tmp_path / "b.tif", north_up(in_degrees, 6e-5), "EPSG:4326"),

@@ -1,0 +1,123 @@
+import threading
+import time
+import tomllib
+
+import numpy as np
+import pytest
+import rasterio
+
+from data_catalog.sources import Source, acquisition_time
+from data_catalog.workspace import deliveries as journal
+from data_catalog.workspace.deliveries import Deliveries
+from data_catalog.workspace.folder import Settings, Workspace
+from data_catalog.workspace.inbox import arrivals, settled
+from tests.support import write_raster
+
+
+@pytest.fixture
+def workspace(tmp_path):
+    return Workspace.prepared(tmp_path)
+
+
+def drop(workspace, *names):
+    for name in names:
+        (workspace.inbox / name).parent.mkdir(exist_ok=True)
+        (workspace.inbox / name).write_text(name)
+
+
+def names(found):
+    return sorted([path.name for path in arrival.paths] for arrival in found)
+
+
+def test_the_first_settings_are_the_defaults_and_every_example_in_them_is_valid(workspace):
+    assert workspace.settings() == Settings()
+    uncommented = "\n".join(
+        line.removeprefix("# ") for line in workspace.config.read_text().splitlines() if " = " in line
+    )
+    assert set(tomllib.loads(uncommented)) == set(Settings.model_fields)
+    workspace.config.write_text(uncommented)
+    assert Workspace.prepared(workspace.root).settings().footprints == str(workspace.root / "buildings.gpkg")
+
+
+def test_sidecars_go_with_their_scene(workspace):
+    planet = "20240501_093015_24_24a1"
+    drop(
+        workspace,
+        "a.tif",
+        "a.RPB",
+        "a_2.tif",
+        "a_2_cloud.tif",
+        f"{planet}_3B_SR.tif",
+        f"{planet}_3B_udm2.tif",
+        "day/b.tif",
+        "Thumbs.db",
+        "lone_udm2.tif",
+    )
+    assert names(settled(workspace.inbox, 0)[0]) == [
+        [f"{planet}_3B_SR.tif", f"{planet}_3B_udm2.tif"],
+        ["a.tif", "a.RPB"],
+        ["a_2.tif", "a_2_cloud.tif"],
+        ["day"],
+    ]
+
+
+def test_what_is_still_being_copied_is_left_for_later(workspace):
+    drop(
+        workspace,
+        "done.tif",
+        "growing.tif",
+        "named.tif.part",
+        "masked.tif",
+        "masked_udm2.tif.part",
+        "day/a.tif",
+        "day/b.tif.crdownload",
+    )
+    stop = threading.Event()
+
+    def grow():
+        while not stop.wait(0.02):
+            with (workspace.inbox / "growing.tif").open("a") as file:
+                file.write("more")
+
+    copier = threading.Thread(target=grow)
+    copier.start()
+    with (workspace.inbox / "stalled.tif").open("w"):
+        time.sleep(0.05)
+        ready, waiting = settled(workspace.inbox, 1)
+    stop.set()
+    copier.join()
+    assert (names(ready), waiting) == ([["done.tif"]], 4)
+
+
+def test_a_crash_between_two_moves_loses_nothing(workspace, monkeypatch):
+    drop(workspace, "a.tif", "a.RPB")
+    move, deliveries = journal._move, Deliveries(workspace.root)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+
+        def move_and_die(*paths):
+            move(*paths)
+            raise KeyboardInterrupt
+
+        patch.setattr(journal, "_move", move_and_die)
+        deliveries.take(*arrivals(workspace.inbox))
+    delivery = deliveries.completed(*deliveries.kept())
+    assert delivery.record.status == "received"
+    assert sorted(path.name for path in delivery.scene.parent.iterdir()) == ["a.RPB", "a.tif"]
+
+
+@pytest.mark.parametrize(
+    ("name", "tags", "expected"),
+    [
+        ("20240501_093015_24_24a1.tif", {"TIFFTAG_DATETIME": "2025:01:01 00:00:00"}, "2024-05-01T09:30:15+00:00"),
+        ("S2_20240501T093015.tif", {}, "2024-05-01T09:30:15+00:00"),
+        ("pass 2024-05-01.tif", {}, "2024-05-01T00:00:00+00:00"),
+        ("20249999.tif", {"TIFFTAG_DATETIME": "2025:01:02 03:04:05"}, "2025-01-02T03:04:05+00:00"),
+        ("20240501.tif", {"ACQUISITIONDATETIME": "2023-07-01T12:00:00+02:00"}, "2023-07-01T10:00:00+00:00"),
+        ("strip.tif", {}, None),
+    ],
+)
+def test_acquisition_times(tmp_path, name, tags, expected):
+    with rasterio.open(write_raster(tmp_path / name, np.ones((2, 2), "uint8")), "r+") as dataset:
+        dataset.update_tags(**tags)
+    found = acquisition_time(Source(tmp_path / name))
+    assert (found and found.isoformat()) == expected

@@ -1,0 +1,159 @@
+"""A workspace's rolling mosaic. Each date has a grey level of its own, so a pixel tells where it came from."""
+
+import json
+import shutil
+import threading
+from datetime import UTC, datetime
+
+import httpx
+import numpy as np
+import pytest
+import rasterio
+import shapely
+
+from data_catalog.options import CatalogOptions
+from data_catalog.search import search
+from data_catalog.workspace.folder import Workspace
+from flows.deployments import deployments
+from flows.unattended import orbit_pass, plan_passes, sweep
+from infra.runtime import Runtime
+from models.errors import InputError
+from tests.support import CORNER, landscape, north_up, omm_record, read_raster, states, write_polygons, write_raster
+
+GROUND = landscape((256, 900)).round()
+
+
+@pytest.fixture(autouse=True)
+def _connected(server):
+    with Runtime() as runtime, runtime.connected():
+        yield
+
+
+def prepared(folder, settings="adjust = false\ntile_size = 128\nresampling = 'nearest'"):
+    workspace = Workspace.prepared(folder)
+    workspace.config.write_text(f"settle_seconds = 0\n{settings}")
+    return workspace
+
+
+def deliver(workspace, day, first, last, cloud=None):
+    path = workspace.inbox / f"202603{day:02}T100000.tif"
+    write_raster(path, (GROUND[..., first:last] + day).astype("uint16"), north_up(CORNER + 4 * first), nodata=0)
+    if cloud:
+        mask = np.zeros((256, last - first), "uint8")
+        mask[:, cloud[0] - first : cloud[1] - first] = 1
+        write_raster(path.with_stem(path.stem + "_cloud"), mask, north_up(CORNER + 4 * first))
+    return path
+
+
+def days(workspace):
+    mosaic = read_raster(workspace.mosaic / "mosaic.vrt")[0]
+    return mosaic - GROUND[0, :, : mosaic.shape[1]]
+
+
+def statuses(workspace):
+    return sorted(
+        (entry.name[6:8], entry.status)
+        for entry in search(CatalogOptions(folder=workspace.root))
+        if entry.kind == "scene"
+    )
+
+
+def test_the_newest_clear_pixel_wins_whatever_the_order_of_arrival(tmp_path):
+    passes = {1: (0, 600), 2: (100, 200), 3: (60, 400, (280, 340)), 4: (500, 900)}
+    results = []
+    for order in ((1, 2, 3, 4), (4, 3, 1, 2)):
+        workspace = prepared(tmp_path / str(order[0]))
+        for day in order:
+            deliver(workspace, day, *passes[day])
+            assert len(orbit_pass(str(workspace.root)).added) == 1
+        results.append(days(workspace))
+        assert statuses(workspace) == [("01", "placed"), ("02", "superseded"), ("03", "placed"), ("04", "placed")]
+    np.testing.assert_array_equal(*results)
+    assert results[0][128, [30, 150, 310, 370, 450, 550, 890]].tolist() == [1, 3, 1, 3, 1, 4, 4]
+
+
+def test_only_touched_tiles_are_rewritten_and_an_open_reader_keeps_its_mosaic(tmp_path):
+    workspace = prepared(tmp_path)
+    deliver(workspace, 1, 0, 900)
+    orbit_pass(str(tmp_path))
+    before = states(workspace.mosaic, "tiles/*")
+    with rasterio.open(workspace.mosaic / "mosaic.vrt") as opened_before:
+        deliver(workspace, 2, 400, 500)
+        sweep(str(tmp_path))
+        np.testing.assert_array_equal(opened_before.read(), GROUND + 1)
+    assert (days(workspace)[128, 410:490] == 2).all()
+    for path, state in states(workspace.mosaic, "tiles/*").items():
+        with rasterio.open(path) as tile:
+            touched = tile.bounds.left < CORNER.real + 2000 and tile.bounds.right > CORNER.real + 1600
+        assert (state != before[path]) == touched
+    unchanged = states(workspace.mosaic)
+    assert not sweep(str(tmp_path)).added
+    assert states(workspace.mosaic) == unchanged
+
+
+def test_bad_and_repeated_deliveries_are_set_aside_and_hold_up_nothing(tmp_path):
+    workspace = prepared(tmp_path)
+    good = deliver(workspace, 2, 0, 300)
+    shutil.copy(good, workspace.inbox / "copy.tif")
+    (workspace.inbox / "0 cut.tif").write_bytes(good.read_bytes()[:5000])
+    write_raster(workspace.inbox / "pan.tif", GROUND[0].astype("uint16"))
+    contents = sorted(path.read_bytes() for path in workspace.inbox.iterdir())
+    update = orbit_pass(str(tmp_path))
+    assert update.added == [good.name]
+    reasons = {path.parent.name.split("-", 3)[3]: path.read_text() for path in tmp_path.glob("set-aside/*/reason.txt")}
+    assert "truncated" in reasons["0-cut.tif"]
+    assert f"same content as {good.name}" in reasons["copy.tif"]
+    assert "it has 1 bands" in reasons["pan.tif"]
+    assert sorted(path.read_bytes() for path in tmp_path.glob("*/*/files/*")) == contents
+
+
+def test_a_fault_in_the_settings_is_not_blamed_on_the_deliveries(tmp_path):
+    scene = deliver(prepared(tmp_path, "footprints = 'gone.gpkg'"), 1, 0, 100)
+    with pytest.raises(InputError, match=r"gone\.gpkg: there is no such file"):
+        orbit_pass(str(tmp_path))
+    assert scene.exists()
+
+
+def test_two_runs_never_write_at_once(tmp_path, server):
+    workspace = prepared(tmp_path)
+    scene, updates = deliver(workspace, 1, 0, 100), []
+
+    def after_a_pass():
+        with Runtime() as runtime, runtime.connected():
+            updates.append(orbit_pass(str(tmp_path)))
+
+    waiting = threading.Thread(target=after_a_pass)
+    with workspace.lock("mosaic"):
+        waiting.start()
+        assert not sweep(str(tmp_path)).added
+        waiting.join(2)
+        assert scene.exists()
+    waiting.join(120)
+    assert updates[0].added == [scene.name]
+
+
+def test_replanning_makes_no_duplicates_and_follows_new_elements(tmp_path, server):
+    workspace = prepared(tmp_path, "area = 'area.gpkg'\nsatellites = 'cube.json'\noff_nadir = 50\nmin_sun = -90\n")
+    write_polygons(tmp_path / "area.gpkg", [shapely.box(600_000, 5_400_000, 630_000, 5_430_000)])
+    deployment = deployments(tmp_path)[1].apply()
+
+    def planned(**elements):
+        (tmp_path / "cube.json").write_text(
+            json.dumps(omm_record(f"{datetime.now(UTC):%Y-%m-%d}T00:00:00", **elements))
+        )
+        plan_passes(str(tmp_path))
+        runs = httpx.post(
+            f"{server}/flow_runs/filter",
+            json={"deployments": {"id": {"any_": [str(deployment)]}}, "sort": "EXPECTED_START_TIME_ASC"},
+        )
+        return [(run["id"], datetime.fromisoformat(run["expected_start_time"])) for run in runs.json()]
+
+    first = planned()
+    assert len(first) >= 3
+    assert planned() == planned(MEAN_ANOMALY=10.2) == first
+    workspace.config.write_text(workspace.config.read_text() + "downlink_delay_minutes = 95")
+    delayed = planned()
+    assert [(new - old).total_seconds() for (_, old), (_, new) in zip(first[::-1], delayed[::-1], strict=False)] == [
+        300
+    ] * len(first)
+    assert planned(INCLINATION=5) == []

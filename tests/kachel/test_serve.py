@@ -1,0 +1,278 @@
+"""`kachel serve` and `prefect.yaml`, on real servers, runners and workers."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx
+import psutil
+import pytest
+import shapely
+
+from data_catalog.passes import predict, utc
+from data_catalog.workspace.folder import Workspace
+from tests.support import ROOT, command, omm_record, run_kachel, states, wait_for, write_polygons
+
+slow = pytest.mark.slow
+PREFECT = str(Path(sys.executable).with_name("prefect"))
+
+
+class Served:
+    def __init__(self, process, workspace):
+        self.process, self.workspace = process, workspace
+        self.address = process.stdout.readline().split()[-1]
+        self.api = httpx.Client(base_url=f"{self.address}/api", timeout=60)
+
+    def runs(self, flow, *state_types):
+        found = self.api.post(
+            "/flow_runs/filter", json={"flows": {"name": {"any_": [flow]}}, "sort": "EXPECTED_START_TIME_ASC"}
+        )
+        return [run for run in found.json() if run["state_type"] in state_types]
+
+    def deployment(self, name):
+        return self.api.get(f"/deployments/name/{name}/{name}").json()
+
+    def start(self, name, **parameters):
+        return self.api.post(
+            f"/deployments/{self.deployment(name)['id']}/create_flow_run", json={"parameters": parameters}
+        ).json()["id"]
+
+    def state(self, run):
+        return self.api.get(f"/flow_runs/{run}").json()["state_type"]
+
+    @property
+    def family(self):
+        return [psutil.Process(self.process.pid), *psutil.Process(self.process.pid).children(recursive=True)]
+
+
+@contextmanager
+def serving(folder, **environment):
+    own = {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"} | environment
+    line = command("serve", "--workspace", folder, "--port", 0)
+    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True, env=own, start_new_session=True) as process:
+        try:
+            yield Served(process, Workspace(folder))
+        finally:
+            process.terminate()
+
+
+def are_gone(processes):
+    return not any(own.is_running() and own.status() != psutil.STATUS_ZOMBIE for own in processes)
+
+
+def configure(folder, footprints, more=""):
+    Workspace.prepared(folder).config.write_text(f"footprints = '{footprints}'\nsettle_seconds = 1\n{more}")
+
+
+def placed(folder):
+    return sorted(
+        line.split()[4] for line in run_kachel("catalog", folder, "--status", "placed").stdout.splitlines()[1:]
+    )
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("workspace")
+    (folder / "tasks.py").write_text("raise SystemExit('the wrong module')")
+    with serving(folder) as own:
+        wait_for(lambda: own.runs("sweep", "COMPLETED") and own.runs("plan-passes", "COMPLETED"))
+        yield own
+
+
+def test_any_address_but_loopback_needs_a_password(tmp_path):
+    run = run_kachel("serve", "--workspace", tmp_path, "--host", "0.0.0.0", env=os.environ | {"KACHEL_PASSWORD": ""})
+    assert run.returncode == 2
+    assert "KACHEL_PASSWORD" in run.stderr
+
+
+@slow
+def test_it_listens_on_loopback_alone_and_lets_no_other_page_in(served):
+    sockets = [own for process in served.family for own in process.net_connections() if own.status == "LISTEN"]
+    assert {own.laddr.ip for own in sockets} == {"127.0.0.1"}
+    assert (
+        "access-control-allow-origin"
+        not in served.api.get("/health", headers={"Origin": "https://elsewhere.example"}).headers
+    )
+    taken = run_kachel("serve", "--workspace", served.workspace.root / "other", "--port", sockets[0].laddr.port)
+    assert (taken.returncode, "Choose another --port" in taken.stderr) == (2, True)
+
+
+@slow
+def test_a_run_fires_after_a_pass_and_sorts_three_deliveries(served, delivery):
+    workspace, now = served.workspace, time.time()
+    served.api.post(f"/deployments/{served.deployment('sweep')['id']}/pause_deployment").raise_for_status()
+    wait_for(lambda: not served.runs("sweep", "PENDING", "RUNNING"))
+    (workspace.root / "cube.json").write_text(json.dumps(omm_record(utc(now - 86_400).isoformat())))
+    write_polygons(workspace.root / "area.gpkg", [shapely.box(600_000, 5_400_000, 630_000, 5_430_000)])
+    for strip in delivery["scenes"][:2]:
+        shutil.copy(strip, workspace.inbox)
+    (workspace.inbox / "strip_3.tif").write_bytes(delivery["scenes"][2].read_bytes()[:50_000])
+
+    # The downlink of the latest pass is due in half a minute.
+    orbit = "area = 'area.gpkg'\nsatellites = 'cube.json'\noff_nadir = 60\nmin_sun = -90\n"
+    (workspace.root / "draft.toml").write_text(orbit)
+    draft = type(workspace.settings()).checked(workspace.root / "draft.toml")
+    latest = predict(draft.for_passes(start=utc(now - 90_000), days=1)).passes[-1]
+    configure(
+        workspace.root,
+        delivery["footprints"],
+        f"{orbit}downlink_delay_minutes = {(time.time() + 30 - latest.end) / 60}",
+    )
+
+    (run,) = wait_for(lambda: served.runs("orbit-pass", "COMPLETED", "FAILED", "CRASHED"))
+    assert (run["state_type"], run["name"]) == ("COMPLETED", f"CUBE 1 pass of {utc(latest.start):%Y-%m-%d %H:%M} UTC")
+    assert len(served.runs("orbit-pass", "SCHEDULED")) > 3
+    assert placed(workspace.root) == ["strip_1", "strip_2"]
+    assert all(
+        scene["mosaic_share"] > 0.3 for scene in json.loads((workspace.mosaic / "report.json").read_text())["scenes"]
+    )
+    assert "strip_3.tif: it is truncated" in run_kachel("catalog", workspace.root, "--status", "set-aside").stdout
+
+
+@slow
+def test_a_mosaic_from_the_form_in_chromium(served, delivery, browser, tmp_path):
+    with browser() as page:
+        page.set_viewport_size({"width": 1200, "height": 1000})
+        page.goto(f"{served.address}/v2/deployments/deployment/{served.deployment('mosaic')['id']}/run")
+        form = page.get_by_role("tabpanel", name="Form")
+        form.get_by_role("button", name="Add item").first.click()
+        form.get_by_role("textbox").first.fill(str(delivery["scenes"][0].parent))
+        form.get_by_role("tab", name="str").first.click()
+        form.get_by_role("tabpanel", name="str").get_by_role("textbox").fill(str(delivery["footprints"]))
+        form.get_by_role("textbox", name="out", exact=True).fill("from the form")
+        assert "The largest offset to search for" in form.inner_text()
+        assert form.get_by_role("spinbutton", name="max_shift").input_value() == "10000"
+        page.screenshot(path=tmp_path / "form.png")
+        page.get_by_role("button", name="Submit").click()
+        page.wait_for_timeout(1000)
+        (run,) = wait_for(
+            lambda: [own for own in served.runs("mosaic", "COMPLETED", "FAILED", "CRASHED") if "form" in own["name"]]
+        )
+        assert (run["state_type"], run["name"]) == ("COMPLETED", "Mosaic of scenes into from the form")
+        assert (served.workspace.root / "from the form/mosaic.vrt").exists()
+
+        page.goto(f"{served.address}/v2/runs/flow-run/{run['id']}")
+        page.get_by_role("tab", name="Task Runs").click()
+        page.get_by_text("Rectify the tiles").first.wait_for()
+        page.screenshot(path=tmp_path / "run.png")
+        artifacts = served.api.post("/artifacts/filter", json={"flow_runs": {"id": {"any_": [run["id"]]}}}).json()
+        by_key = {artifact["key"] or artifact["type"]: artifact for artifact in artifacts}
+        assert by_key["progress"]["data"] == 100
+        for key, text in (("verdict", "3 of 3 scenes placed"), ("scenes", "strip_2")):
+            page.goto(f"{served.address}/v2/artifacts/artifact/{by_key[key]['id']}")
+            page.get_by_text(text).first.wait_for()
+            page.screenshot(path=tmp_path / f"{key}.png")
+        page.goto(f"{served.address}/v2/artifacts/artifact/{by_key['preview']['id']}")
+        page.wait_for_function("[...document.images].some(image => image.naturalWidth > 300)", timeout=15_000)
+        page.screenshot(path=tmp_path / "preview.png")
+
+
+@slow
+def test_a_cancelled_run_stops_its_work(served, delivery, tmp_path):
+    run = served.start(
+        "mosaic",
+        scenes=list(map(str, delivery["scenes"])),
+        out=str(tmp_path),
+        adjust=False,
+        resolution=0.25,
+        tile_size=256,
+        method="grid",
+    )
+    wait_for(lambda: states(tmp_path, "tiles/*"))
+    working = [
+        own
+        for own in served.family
+        if own.environ().get("PREFECT__FLOW_RUN_ID", "").replace("-", "") == run.replace("-", "")
+    ]
+    served.api.post(f"/flow_runs/{run}/set_state", json={"state": {"type": "CANCELLING"}}).raise_for_status()
+    wait_for(lambda: served.state(run) == "CANCELLED" and are_gone(working), 90)
+    assert working
+    assert not (tmp_path / "mosaic.vrt").exists()
+
+
+@slow
+def test_the_ad_hoc_examples_in_the_docs(served, delivery):
+    root = served.workspace.root
+    shutil.copytree(delivery["scenes"][0].parent, root / "scenes")
+    shutil.copy(delivery["footprints"], root / "buildings.gpkg")
+    section = (ROOT / "docs/unattended.md").read_text().partition("## Ad hoc runs")[2].partition("\n## ")[0]
+    environment = os.environ | {
+        "PREFECT_API_URL": f"{served.address}/api",
+        "PATH": f"{Path(PREFECT).parent}:{os.environ['PATH']}",
+    }
+    for block in section.split("```")[1::2]:
+        language, _, code = block.replace("http://127.0.0.1:4200", served.address).partition("\n")
+        subprocess.run(
+            [{"sh": "bash", "python": sys.executable}[language], "-c", code], env=environment, check=True, timeout=300
+        )
+    wait_for(lambda: len(list(root.glob("by-*/report.html"))) == 3)
+
+
+@slow
+def test_prefect_yaml_gives_the_same_deployments_and_a_worker_runs_them(served, server, delivery, tmp_path):
+    configure(tmp_path, delivery["footprints"])
+    shutil.copy(delivery["scenes"][0], tmp_path / "inbox")
+    shutil.copy(ROOT / "prefect.yaml", tmp_path)
+    environment = os.environ | {"KACHEL_WORKSPACE": str(tmp_path)}
+
+    def prefect(*words):
+        run = subprocess.run(
+            [PREFECT, "--no-prompt", *words], env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300
+        )
+        assert run.returncode == 0, run.stdout + run.stderr
+
+    def deployed(url, workspace):
+        found = httpx.post(f"{url}/deployments/filter").json()
+        facts = "entrypoint", "description", "parameters", "parameter_openapi_schema"
+        described = {
+            own["name"]: [*map(own.get, facts), [s["schedule"]["cron"] for s in own["schedules"]]] for own in found
+        }
+        return json.loads(json.dumps(described).replace(str(workspace), "WORKSPACE"))
+
+    prefect("work-pool", "create", "kachel", "--type", "process")
+    prefect("deploy", "--all")
+    ours = deployed(f"{served.address}/api", served.workspace.root)
+    assert set(ours) == {"mosaic", "orbit-pass", "sweep", "plan-passes"}
+    assert deployed(server, tmp_path) == ours
+    prefect("deployment", "run", "orbit-pass/orbit-pass")
+    prefect("worker", "start", "--pool", "kachel", "--run-once")
+    assert placed(tmp_path) == ["strip_1"]
+
+
+@slow
+def test_across_a_crash_and_a_restart_no_delivery_is_lost_or_done_twice(delivery, tmp_path):
+    configure(tmp_path, delivery["footprints"])
+    for strip in delivery["scenes"][:2]:
+        shutil.copy(strip, tmp_path / "inbox")
+    with serving(tmp_path) as first:
+        wait_for(lambda: list(tmp_path.glob("mosaic/.kachel/work/ties-*")))
+        (interrupted,), family = first.runs("sweep", "RUNNING")[:1], first.family
+        os.killpg(first.process.pid, signal.SIGKILL)
+        for process in family[2:]:
+            if process.is_running():
+                process.kill()
+    wait_for(lambda: are_gone(family), 30)  # the server notices by itself
+    shutil.copy(delivery["scenes"][2], tmp_path / "inbox")
+    shutil.copy(delivery["scenes"][0], tmp_path / "inbox/again.tif")
+
+    with serving(tmp_path, KACHEL_PASSWORD="a long secret") as second:
+        assert second.api.post("/flow_runs/filter").status_code == 401
+        second.api.auth = "kachel", "a long secret"
+        assert second.state(interrupted["id"]) == "CRASHED"
+        wait_for(lambda: (tmp_path / "mosaic/catalog.json").exists() and second.runs("sweep", "COMPLETED"))
+        busy = second.start(
+            "mosaic", scenes=[str(delivery["scenes"][0])], out="busy", adjust=False, resolution=0.25, method="grid"
+        )
+        wait_for(lambda: second.state(busy) == "RUNNING")
+        family = second.family
+        os.killpg(second.process.pid, signal.SIGINT)  # as Ctrl-C does
+        assert second.process.wait(90) == 0
+        assert are_gone(family)
+    assert placed(tmp_path) == ["strip_1", "strip_2", "strip_3"]
+    assert "same content as strip_1.tif" in next(tmp_path.glob("set-aside/*/reason.txt")).read_text()
