@@ -25,23 +25,23 @@ definitions:
 
 deployments:
   - name: mosaic
-    entrypoint: flows.mosaic.mosaic
+    entrypoint: kachel.deployed.mosaic
     work_pool: *pool
 
   - name: orbit-pass
-    entrypoint: flows.unattended.orbit_pass
+    entrypoint: kachel.deployed.orbit_pass
     parameters: *workspace
     work_pool: *pool
 
   - name: sweep
-    entrypoint: flows.unattended.sweep
+    entrypoint: kachel.deployed.sweep
     parameters: *workspace
     work_pool: *pool
     schedules:
       - cron: "*/10 * * * *"
 
   - name: plan-passes
-    entrypoint: flows.unattended.plan_passes
+    entrypoint: kachel.deployed.plan_passes
     parameters: *workspace
     work_pool: *pool
     schedules:

@@ -13,13 +13,11 @@ SCHEDULES: dict[Flow, str | None] = {mosaic: None, orbit_pass: None, sweep: "*/1
 
 
 def deployments(workspace: Path) -> list[RunnerDeployment]:
-    return [
-        RunnerDeployment.from_flow(
-            flow,
-            flow.name,
-            cron=cron,
-            parameters={} if flow is mosaic else {"workspace": str(workspace)},
-            entrypoint_type=EntrypointType.MODULE_PATH,
-        )
-        for flow, cron in SCHEDULES.items()
-    ]
+    made = []
+    for flow, cron in SCHEDULES.items():
+        parameters = {} if flow is mosaic else {"workspace": str(workspace)}
+        kind = EntrypointType.MODULE_PATH
+        deployment = RunnerDeployment.from_flow(flow, flow.name, cron=cron, parameters=parameters, entrypoint_type=kind)
+        deployment.entrypoint = f"kachel.deployed.{flow.name.replace('-', '_')}"
+        made.append(deployment)
+    return made

@@ -3,12 +3,12 @@
 The names here are the public ones. They are imported on first use, so that the command line starts at once.
 """
 
+import importlib.util
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from models.errors import InputError, KachelError
-
 if TYPE_CHECKING:
-    from kachel.api import MosaicResult, NothingPlacedError, mosaic
+    from kachel.api import InputError, KachelError, MosaicResult, NothingPlacedError, mosaic
 
 __all__ = ["InputError", "KachelError", "MosaicResult", "NothingPlacedError", "mosaic"]
 
@@ -20,6 +20,10 @@ def __getattr__(name: str) -> Any:
         return version("kachel")
     if name not in __all__:
         raise AttributeError(f"module 'kachel' has no attribute {name!r}")
+    for own in ("models", "tasks", "flows", "infra", "data_catalog"):
+        found = importlib.util.find_spec(own)
+        if found and Path(found.origin or "").parent.parent != Path(__file__).parents[1]:
+            raise ImportError(f"{found.origin} hides kachel's own `{own}`. Rename it, or use the kachel command.")
     from kachel import api
 
     return getattr(api, name)

@@ -8,8 +8,9 @@ from data_catalog.options import Method, MosaicOptions, Resampling
 from data_catalog.report.model import MosaicResult, NothingPlacedError
 from infra.progress import shown
 from infra.settings import switch_off_telemetry
+from models.errors import InputError, KachelError
 
-__all__ = ["MosaicResult", "NothingPlacedError", "mosaic"]
+__all__ = ["InputError", "KachelError", "MosaicResult", "NothingPlacedError", "mosaic"]
 File = str | os.PathLike[str]
 
 

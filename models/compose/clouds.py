@@ -31,6 +31,7 @@ VERY_SOFT_RIM = 0.035
 REDDEST = 1.35  # the brightness of red over that of blue. Sand and ripe fields are redder
 SMALLEST_CELLS = 25
 FARTHEST_SHADOW_M = 4000.0
+SHADOW_SIGMAS = 6.5  # a lone cloud can fit a dark wood by up to 6
 
 
 @dataclass(frozen=True)
@@ -118,12 +119,10 @@ def shadow_offset(cloud: np.ndarray, brightness: np.ndarray, valid: np.ndarray, 
     # Only the true shift makes a sharp peak, where outlines fit. A lake beside the clouds makes a broad one.
     score = sums / np.sqrt(np.maximum(counts, 0.2 * cloud.sum()))
     peaks = (score - ndimage.gaussian_filter(score, 4)) * (abs(offsets) <= FARTHEST_SHADOW_M)
-    best = np.unravel_index(peaks.argmax(), peaks.shape)
     rivals = peaks[(counts > 0.1 * cloud.sum()) & (peaks != 0)]
-    mean_darkness = sums[best] / max(counts[best], 1)  # in standard deviations of the ground
-    # A mountain's shaded slopes make rivals too, but none as dark all over as a cloud's shadow.
-    needed = 3.0 if mean_darkness > 1.2 else 4.5
-    believed = len(rivals) and mean_darkness > 0.4 and peaks[best] > needed * rivals.std()
+    peaks *= sums > 0.4 * np.maximum(counts, 1)  # the ground there must be dark, by its own standard deviation
+    best = np.unravel_index(peaks.argmax(), peaks.shape)
+    believed = len(rivals) and peaks[best] > SHADOW_SIGMAS * rivals.std()
     return complex(offsets[best]) if believed else None
 
 
