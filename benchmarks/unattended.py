@@ -41,7 +41,9 @@ def rerun(folder: Path) -> None:
     inputs = Trial.make(folder, "pardubice", "nominal", 1).inputs
     tiny = _write_scene(folder / "tiny.tif", 16, 0), "--no-adjust", "--out", folder / "tiny"
     _seconds(*tiny)
-    jobs = [(inputs["scenes"], "--footprints", inputs["footprints"], "--out", folder / f"out{k}") for k in range(REPEATS)]
+    jobs = [
+        (inputs["scenes"], "--footprints", inputs["footprints"], "--out", folder / f"out{k}") for k in range(REPEATS)
+    ]
     first, again, start_up = np.median([(_seconds(*job), _seconds(*job), _seconds(*tiny)) for job in jobs], 0)
     print(f"First run {first:.1f} s, unchanged rerun {again:.1f} s, start-up {start_up:.1f} s")
     print(f"Beyond start-up, the rerun costs {(again - start_up) / first:.0%} of the first run")

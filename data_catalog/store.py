@@ -1,5 +1,6 @@
 """Intermediate results on disk, where tasks on any worker and later runs find them."""
 
+import errno
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,12 @@ def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
     try:
         yield temporary
         temporary.replace(path)
+    except OSError as error:
+        if error.filename not in (None, str(temporary)):
+            raise
+        # NumPy and GDAL report a short write without its cause, and nobody knows the temporary name.
+        cause = error.strerror if error.errno else "It could not be written in full, as when the disk is full"
+        raise OSError(error.errno or errno.EIO, cause, str(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -88,7 +88,7 @@ def run_all(client: Client, calls: Sequence[Callable[[], Any]], advance: Callabl
                 except TimeoutError:
                     staffed = time.monotonic() if client.nthreads() else staffed
             if time.monotonic() - staffed > WORKER_TIMEOUT_S:
-                raise KachelError(
+                raise ClusterError(
                     f"The cluster has had no worker for {WORKER_TIMEOUT_S} s. Start one and run again: it resumes."
                 )
         return results

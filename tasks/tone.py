@@ -12,7 +12,7 @@ from data_catalog.fingerprints import fingerprint
 from data_catalog.job import MosaicJob
 from data_catalog.plans import Clouds
 from data_catalog.views import Placed
-from models.compose.clouds import Sky
+from models.compose.clouds import CORE_BRIGHTNESS, Sky
 from models.compose.tone import NEIGHBOUR_SEGMENTS, Comparison, Tone, balance, compare_neighbours, compare_overlap
 from models.detection.survey import COVER, FIRST_BAND
 from models.geometry.grid import Grid
@@ -55,6 +55,7 @@ def _clear_cells(side: Side, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     scene, clouds = side
     summary, valid = scene.summary(grid)
     clear = valid & (summary[COVER] > 0.99) & (clouds.sky(grid) == Sky.CLEAR)
+    clear &= scene.view.light.brightness(summary).mean(0) < CORE_BRIGHTNESS  # in case a cloud was missed
     return summary[FIRST_BAND:], ndimage.minimum_filter(clear, 5)
 
 

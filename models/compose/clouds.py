@@ -82,7 +82,6 @@ def find_clouds(summary: np.ndarray, valid: np.ndarray, light: Light, footprints
         known, seen = (
             ndimage.gaussian_filter(part * valid, 2) for part in (footprints, footprints * summary[ROOF_SHARE])
         )
-        bright &= (footprints < 0.5) | (summary[ROOF_SHARE] < 0.3)
         hidden = (known > 0.03) & (seen < 0.05 * known) & (footprints < 0.95)
     bright = ndimage.binary_opening(bright | ~valid, np.ones((3, 3), bool), border_value=1) & bright
     labels, count = ndimage.label(bright)
@@ -94,15 +93,16 @@ def find_clouds(summary: np.ndarray, valid: np.ndarray, light: Light, footprints
         return totals / np.maximum(np.bincount(labels[where], minlength=count + 1), 1)
 
     whole = ndimage.minimum_filter(summary[COVER] > 0.99, 3)
-    rim = bright & whole & ~ndimage.minimum_filter(bright, 3)
     step = ndimage.maximum_filter(brightness, 5) - ndimage.minimum_filter(np.where(valid, brightness, np.inf), 5)
+    rim = bright & whole & ~ndimage.minimum_filter(bright, 3) & (step > 0.3)
     sharpness = ndimage.maximum_filter(texture, 3) / np.maximum(step, 1e-6)
     soft, very_soft = (mean_over(sharpness > limit, rim) < 0.4 for limit in (SOFT_RIM, VERY_SOFT_RIM))
     has_core = mean_over((brightness > CORE_BRIGHTNESS) | (grey > 0.97 * light.white), bright) > 0.15
     swells = mean_over(brightness, bright) > RIM_BRIGHTNESS + 0.25
     hides_buildings = mean_over(hidden, bright) > 0.25
     large = np.bincount(labels.ravel(), minlength=count + 1) >= SMALLEST_CELLS
-    cloud = (large & ((soft & (has_core | hides_buildings)) | (very_soft & swells)))[labels] & bright
+    is_roof = mean_over(np.zeros(valid.shape) if footprints is None else footprints, bright) > 0.5
+    cloud = (large & ~is_roof & ((soft & (has_core | hides_buildings)) | (very_soft & swells)))[labels] & bright
     return ndimage.binary_dilation(cloud, iterations=4, mask=white & (brightness > FRINGE_BRIGHTNESS))
 
 

@@ -13,6 +13,7 @@ USUAL_GAIN = 0.3
 USUAL_OFFSET = 1.0
 OVERLAP_SIGMA = 0.002
 NEIGHBOUR_SEGMENTS = 6
+ACROSS_GAP_SIGMA = 0.45  # the land may differ all along a gap, as town does from forest
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,9 @@ def compare_overlap(a: np.ndarray, b: np.ndarray) -> Comparison | None:
     agreement = np.corrcoef(a[:, same].mean(0), b[:, same].mean(0))[0, 1]
     sigma = OVERLAP_SIGMA + np.sqrt(max(1 - agreement**2, 0) * FEWEST_CELLS / same.sum()) / 4
     misfit = float(a[:, same].mean(0).std() * np.sqrt(max(2 - 2 * agreement, 0)))
-    gain_sigma = sigma if agreement > 0.6 else 1.0
-    return Comparison(levels, np.maximum(contrasts, 1e-9), gain_sigma, sigma, misfit)
+    if agreement < 0.6:  # the line is one of chance, or the ground too flat to tell
+        return None
+    return Comparison(levels, np.maximum(contrasts, 1e-9), sigma, sigma, misfit)
 
 
 def _on_one_line(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
@@ -99,7 +101,9 @@ def compare_neighbours(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> Comp
     segments = np.array([moments(x, y) for x, y in pairs])  # (segments, level or contrast, scene, bands)
     gains = np.log(segments[:, 1, 0] / segments[:, 1, 1]).mean(1)
     steps = np.diff(segments[:, 0] / contrasts, axis=1).mean((1, 2))
-    gain_sigma, level_sigma = (float(part.std(ddof=1) / np.sqrt(len(pairs))) + 0.05 for part in (gains, steps))
+    gain_sigma, level_sigma = (
+        float(part.std(ddof=1) / np.sqrt(len(pairs))) + ACROSS_GAP_SIGMA for part in (gains, steps)
+    )
     return Comparison(levels, contrasts, gain_sigma, level_sigma)
 
 

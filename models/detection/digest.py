@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from scipy import ndimage
 
 from models.detection.survey import COVER, ROOF_SHARE, TEXTURE
 from models.geometry.grid import Grid, as_complex, as_pairs, block_mean
@@ -33,8 +34,9 @@ def digest(chunks: Iterable[tuple[Grid, np.ndarray]], cell_count: int) -> Digest
         ends = covered[rows].argmax(1), chunk.columns - covered[rows, ::-1].argmax(1)
         corners += [origin + end + 1j * (rows + edge) for end in ends for edge in (0, 1)]
 
-        # A faint answer is mostly noise, and the inside of a large roof holds no pattern.
-        layers = np.stack([summary[COVER], (summary[ROOF_SHARE] - 0.1).clip(0, 0.3), np.sqrt(summary[TEXTURE])])
+        # Only a pattern can be matched: not a faint answer, the inside of a hall, or a cloud that passes for one.
+        pattern = abs(summary[ROOF_SHARE] - ndimage.uniform_filter(summary[ROOF_SHARE], 3))
+        layers = np.stack([summary[COVER], (pattern - 0.04).clip(0), np.sqrt(summary[TEXTURE])])
         lacking = (0, 0), (0, -chunk.rows % PLACE_CELLS), (0, -chunk.columns % PLACE_CELLS)
         coarse = block_mean(np.pad(layers, lacking), PLACE_CELLS)
         row, column = np.nonzero(coarse[0] > 0.25)

@@ -14,6 +14,7 @@ from models.membrane.stiffness import Choice
 from models.membrane.system import System
 
 LEAST_SIGMA_PX = 0.03
+LEAN_DOUBT = 1.5  # some of the lean has passed for trend unseen, so what was found of it is too little
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def adjust(system: System, choice: Choice) -> list[Fit]:
     )
     applied = np.isin(np.arange(to_nodes.shape[1]), to_nodes.indices)  # the lean is estimated, but moves no pixel
     withheld = problem.withheld_residuals(trust, folds, applied)
-    solution, samples = problem.solve(trust) * applied, problem.error_samples(trust)
+    solution, samples = problem.solve(trust) * applied, problem.error_samples(trust, np.where(applied, 1, LEAN_DOUBT))
     displacements, noise = to_nodes @ solution, problem.residuals(solution)
 
     fits = []

@@ -72,15 +72,18 @@ class Problem:
             residuals[withheld] = self.residuals(self.solve(trust * ~withheld) * applied)[withheld]
         return residuals
 
-    def error_samples(self, trust: np.ndarray, count: int = 32) -> np.ndarray:
-        """Draws from the solution's error distribution, (unknowns, count): solutions for pure noise."""
+    def error_samples(self, trust: np.ndarray, doubt: np.ndarray, count: int = 32) -> np.ndarray:
+        """Draws from the solution's error distribution, (unknowns, count): solutions for pure noise.
+
+        Each unknown is taken to be `doubt` times as large as its prior says.
+        """
         normal, transposed = self._factorise(trust)
         prior, rng = self.prior.conj().T, np.random.default_rng(0)
 
         def noise(rows: int) -> np.ndarray:
             return np.exp(2j * np.pi * rng.random(rows))
 
-        sides = [transposed @ noise(len(trust)) + prior @ noise(prior.shape[1]) for _ in range(count)]
+        sides = [transposed @ noise(len(trust)) + doubt * (prior @ noise(prior.shape[1])) for _ in range(count)]
         return normal.solve(np.stack(sides, 1))
 
 

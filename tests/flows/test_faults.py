@@ -86,7 +86,7 @@ def test_a_write_that_fails_leaves_the_earlier_mosaic_and_a_rerun_completes(fini
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file,) * 2),
     )
     assert run.returncode == 1
-    assert run.stderr.endswith("run the same command: it resumes.\n")
+    assert run.stderr.endswith("run the same command: it resumes.\n"), run.stderr
     assert str(tmp_path) in run.stderr
     assert "Traceback" not in run.stderr
     np.testing.assert_array_equal(read_raster(tmp_path / "mosaic.vrt"), earlier)

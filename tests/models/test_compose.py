@@ -118,13 +118,14 @@ def test_planted_gains_are_undone_through_cloud_and_the_contrast_is_kept():
     assert (tones[3].offset == 0).all()
 
 
-def test_across_a_gap_like_ground_is_matched_and_unlike_ground_is_mostly_left():
-    sides = [np.split(landscape((240, 200), seed).reshape(3, -1), 6, 1) for seed in (1, 2)]
-    like = balance(2, 3, {(0, 1): compare_neighbours(sides[0], [1.4 * part for part in sides[1]])})
-    assert like[0].gain / like[1].gain == pytest.approx(1.4, rel=0.08)
-    patchy = [part * factor for part, factor in zip(sides[1], (0.2, 3, 0.3, 2, 0.2, 1), strict=True)]
-    unlike = compare_neighbours(sides[0], patchy)
-    assert unlike.gain_sigma > 0.4
+def test_across_a_gap_scenes_are_drawn_together_but_less_where_the_ground_is_patchy():
+    here, there = (np.split(landscape((240, 200), seed).reshape(3, -1), 6, 1) for seed in (1, 2))
+    like = compare_neighbours(here, [1.4 * part for part in there])
+    first, second = balance(2, 3, {(0, 1): like})
+    assert (first.gain / second.gain > 1.1).all()
+    assert (first.gain / second.gain < 1.4).all()
+    patchy = compare_neighbours(here, [part * f for part, f in zip(there, (0.2, 3, 0.3, 2, 0.2, 1), strict=True)])
+    assert patchy.gain_sigma > 1.5 * like.gain_sigma
 
 
 def test_a_valid_pixel_never_becomes_nodata():
