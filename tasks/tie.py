@@ -14,7 +14,7 @@ from data_catalog.views import Placed
 from infra.workers import spread
 from models.geometry.grid import as_pairs
 from models.matching.ties import Foothold, Links, Refusal, Ties
-from models.matching.verdict import Verdict
+from models.matching.verdict import LUCK_IN_A_SCENE, Verdict
 from models.membrane.net import Net
 from models.membrane.placement import Placement
 from models.membrane.quick_fit import quick_fit
@@ -101,7 +101,7 @@ def _judge(scene: Placed, ties: Ties, tried: int) -> Outcome:
     pixel, kept = scene.scene.working_pixel, ties.thinned(MOST_TIES)
     placement = quick_fit(Net(scene.view.outline, pixel, kept), np.mean(scene.placement.turns)) if len(ties) else None
     verdict = Verdict.of(ties.targets - placement.to_target(ties.starts) if placement else ties.shifts, tried, pixel)
-    if placement and verdict.convincing:
+    if placement and verdict.convincing(LUCK_IN_A_SCENE):
         return Foothold(placement, kept)
     return Refusal(f"only {verdict.agreeing} of {tried} windows agree on its place")
 

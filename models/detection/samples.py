@@ -129,6 +129,20 @@ def _recolour(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return image[::-1] if kind < 0.2 else image
 
 
+def _blot(image: np.ndarray, roof: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Open water or thick cloud. Normalising blows their noise up, and it must not pass for roofs."""
+    is_cloud = rng.random() < 0.55
+    shape = _smooth_noise(rng, 1, int(rng.integers(2, 5)))[0] + rng.normal(0.4, 1.0)
+    cover = np.clip(ndimage.gaussian_filter(shape, 3) * (rng.uniform(1, 6) if is_cloud else 30), 0, 1)
+    level = image.mean((1, 2), keepdims=True) * (rng.uniform(1.6, 4) if is_cloud else rng.uniform(0.2, 0.8, (3, 1, 1)))
+    if (image[0] == image[1]).all():
+        level = level[:1]
+    swell = ndimage.gaussian_filter(_smooth_noise(rng, 1, int(rng.integers(3, 14)))[0], 2) * 0.1 * rng.random() ** 3
+    grain = ndimage.gaussian_filter(rng.normal(size=(len(level), *roof.shape)), rng.uniform(0, 1.1), axes=(1, 2))
+    blank = level * (1 + swell) + grain * image.std() * 0.1 * rng.random()
+    return image + cover * (blank - image), roof * np.clip((0.9 - cover) * 5, 0, 1)
+
+
 def _degrade(image: np.ndarray, roof: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Sharpening, noise, cloud and a nodata edge; returns the normalised image and what stays visible of the label."""
     contrast = image.std((1, 2)).mean()
@@ -138,6 +152,8 @@ def _degrade(image: np.ndarray, roof: np.ndarray, rng: np.random.Generator) -> t
         opacity = np.clip(_smooth_noise(rng, 1, 4) * rng.uniform(0.5, 2) - 0.4, 0, 1)
         image = image * (1 - opacity) + opacity * image.max() * rng.uniform(0.2, 1.5)
         roof = roof * np.clip((0.95 - opacity[0]) * 5, 0, 1)
+    elif rng.random() < 0.2:
+        image, roof = _blot(image, roof, rng)
     noise = rng.standard_normal(image.shape if np.any(image[0] != image[1]) else roof.shape, "float32")
     image = image + noise * contrast * 0.15 * rng.random() ** 2
     valid = np.ones(roof.shape, bool)

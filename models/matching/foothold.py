@@ -9,7 +9,7 @@ from models.geometry.grid import Grid
 from models.matching.capture import TURNS, Search, best_pose, propose, richest_patches
 from models.matching.growth import grow
 from models.matching.ties import Ties
-from models.matching.verdict import Verdict
+from models.matching.verdict import LUCK_IN_A_PATCH, Verdict
 from models.matching.windows import MARGIN_PX, WindowRule, match_windows
 from models.membrane.net import Net
 from models.membrane.placement import Placement, Similarity
@@ -41,7 +41,7 @@ def capture(
         poses = propose(wide, patches, max_shift, complex(outline.mean()))
     for pose in poses:
         ties, verdict = _check(close, rule, pose)
-        if verdict.convincing:
+        if verdict.convincing(LUCK_IN_A_PATCH):
             seed = Similarity(pose.start, pose.target + np.mean(ties.targets - pose.to_target(ties.starts)), pose.turn)
             return quick_fit(
                 Net(outline, close.pixel, Ties.join([ties, grow(close, seed, places, richness)])), pose.turn

@@ -7,8 +7,9 @@ from scipy import special
 
 AGREE_WITHIN_PX = 1.0
 FEWEST_AGREEING = 6
-# In a wrong place, some 3 % of windows agree by luck. At the best of millions of wrong places, up to a fifth do.
-BY_LUCK = 0.2
+# In a wrong place, some 3 % of windows agree by luck. In a patch that was the best of millions, more do.
+LUCK_IN_A_SCENE = 0.1
+LUCK_IN_A_PATCH = 0.2
 LEAST_SHARE = 0.25
 RISK = 1e-4
 
@@ -22,8 +23,7 @@ class Verdict:
     def of(cls, residuals: np.ndarray, tried: int, pixel: float) -> "Verdict":
         return cls(int((abs(residuals) < AGREE_WITHIN_PX * pixel).sum()), tried)
 
-    @property
-    def convincing(self) -> bool:
+    def convincing(self, luck: float) -> bool:
         if self.agreeing < max(FEWEST_AGREEING, LEAST_SHARE * self.tried):
             return False
-        return bool(special.bdtrc(self.agreeing - 1, self.tried, BY_LUCK) < RISK)
+        return bool(special.bdtrc(self.agreeing - 1, self.tried, luck) < RISK)

@@ -22,12 +22,13 @@ class WindowRule:
     blur_px: float  # brings the reference to the sharpness of what the scene shows
     high_pass_px: float
     least_energy: float
+    least_value: float  # of what the scene shows. A faint answer on water or cloud is no evidence either way
     least_correlation: float
     floor_px: float  # the error that is left when a match is perfect
 
 
-BUILDINGS = WindowRule(6, 0.5, 2.0, least_energy=0.3, least_correlation=0.2, floor_px=0.1)
-IMAGES = WindowRule(4, 0.0, 2.0, least_energy=0.05, least_correlation=0.6, floor_px=0.04)
+BUILDINGS = WindowRule(6, 0.5, 2.0, least_energy=0.3, least_value=0.35, least_correlation=0.2, floor_px=0.1)
+IMAGES = WindowRule(4, 0.0, 2.0, least_energy=0.05, least_value=0.0, least_correlation=0.6, floor_px=0.04)
 
 
 def match_windows(
@@ -48,7 +49,8 @@ def match_windows(
     templates = _windows(pattern, 0)
     areas = _windows(high_pass(seen, rule.high_pass_px), rule.search_px)
     energy, seen_energy = (templates**2).sum((2, 3)), (areas**2).sum((2, 3))
-    row, column = np.nonzero((energy > rule.least_energy) & (seen_energy > rule.least_energy))
+    bold = _windows(seen[0], 0).max((2, 3)) >= rule.least_value
+    row, column = np.nonzero((energy > rule.least_energy) & (seen_energy > rule.least_energy) & bold)
     if not len(row):
         return Ties.join([]), np.zeros(0, complex)
     templates = templates[row, column]

@@ -13,7 +13,6 @@ from models.membrane.mesh import Mesh, build_mesh
 from models.membrane.ortra import Membrane
 
 MESH_SPACING_PX = 80
-MOST_STEINER_CELLS = 20_000
 
 SHIFT_M = 1e4  # what is believed of the shift before any tie is seen, as a standard deviation
 
@@ -43,12 +42,12 @@ class Net:
     pixel: float
     ties: Ties
     min_angle: int = 20
+    most_cells: int = 20_000  # of the mesh where it has no ties: beyond some thousand square kilometres, it coarsens
 
     @cached_property
     def mesh(self) -> Mesh:
-        # Beyond some thousand square kilometres, the mesh coarsens where it has no ties, to bound the system's size.
         area = shapely.MultiPoint(as_pairs(self.outline)).convex_hull.area
-        spacing = max(MESH_SPACING_PX * self.pixel, np.sqrt(area / MOST_STEINER_CELLS))
+        spacing = max(MESH_SPACING_PX * self.pixel, np.sqrt(area / self.most_cells))
         return build_mesh(self.ties.starts, self.outline, spacing, self.min_angle)
 
     @cached_property

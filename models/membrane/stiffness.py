@@ -14,6 +14,7 @@ from models.membrane.net import Stiffness
 from models.membrane.system import System
 
 GROUP_SIZE = 4
+MOST_TIES = 1800  # in a group. They tell as much as more would, in a fraction of the time
 FEWEST_TO_JUDGE = 3
 FEWEST_TO_BEND = 10
 
@@ -57,6 +58,7 @@ def groups_of(count: int, links: list[Links]) -> list[list[int]]:
 
 def choose_stiffness(system: System) -> Choice:
     count = len(system.nets)
+    system = system.thinned(MOST_TIES // count)
     if len(system.observations) < FEWEST_TO_JUDGE * count:
         return Choice([Stiffness()] * count, 0.7)
     may_bend = len(system.observations) >= FEWEST_TO_BEND * count

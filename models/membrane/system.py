@@ -1,7 +1,7 @@
 """The observation equations of several scenes: ties to the ground, and links between them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,6 +62,11 @@ class System:
         prior = sparse.block_diag([*(part.prior for part in unknowns), sparse.eye_array(lean.shape[1])], "csr")
         to_nodes.resize(to_nodes.shape[0], design.shape[1])
         return Problem(design, self.observations.shifts, self.observations.sigmas, prior), to_nodes
+
+    def thinned(self, most: int) -> "System":
+        """With no more than `most` ties in each scene, a mesh to match, and a third as many links in each overlap."""
+        nets = [replace(net, ties=net.ties.thinned(most), most_cells=most // 2) for net in self.nets]
+        return System(nets, [replace(link, ties=link.ties.thinned(most // 3)) for link in self.links])
 
     def part(self, scenes: Sequence[int]) -> "System":
         position = {scene: k for k, scene in enumerate(scenes)}

@@ -4,7 +4,8 @@ import json
 
 import numpy as np
 import pytest
-from scipy import signal
+import rasterio
+from scipy import ndimage, signal
 
 import kachel
 from benchmarks.trial import NO_FOOTPRINTS_ON_A_STRIP, Trial
@@ -46,6 +47,21 @@ def test_the_trial(tmp_path, town, case, limits):
 def test_a_mirrored_cadastre_places_nothing(tmp_path, town):
     with pytest.raises(kachel.NothingPlacedError):
         kachel.mosaic(**Trial.make(tmp_path, town, "wrong-place", seed=1).inputs, out=tmp_path / "out")
+
+
+@pytest.mark.parametrize("counts", [1200, pytest.param(9000, marks=slow)], ids=["water", "cloud"])
+def test_a_lost_strip_that_is_nineteen_twentieths_blank_is_captured(tmp_path, counts):
+    inputs = Trial.make(tmp_path, "pardubice", "lost", seed=1).inputs
+    strip = inputs["scenes"] / "strip_2.tif"
+    whole = kachel.mosaic(strip, inputs["footprints"], tmp_path / "whole").scenes[0]
+    with rasterio.open(strip, "r+") as dataset:
+        values, blank = dataset.read(), np.ones(dataset.shape)
+        blank[720:860, 150:330] = 0
+        noise = counts + np.random.default_rng(0).normal(0, 30, values.shape)
+        dataset.write(((values + ndimage.gaussian_filter(blank, 6) * (noise - values)) * (values > 0)).astype("uint16"))
+    part = kachel.mosaic(strip, inputs["footprints"], tmp_path / "part").scenes[0]
+    assert np.hypot(part.shift_east_m - whole.shift_east_m, part.shift_north_m - whole.shift_north_m) < 15
+    assert part.expected_error_m > 2 * whole.expected_error_m
 
 
 def test_quickbird_with_each_control_point_left_out_and_its_real_cloud(shared, tmp_path):

@@ -9,7 +9,7 @@ from models.matching.capture import Search
 from models.matching.disagreements import KINDS, find_disagreements
 from models.matching.foothold import capture
 from models.matching.triangles import match_triangles
-from models.matching.verdict import Verdict
+from models.matching.verdict import LUCK_IN_A_PATCH, Verdict
 from models.matching.windows import BUILDINGS, MARGIN_PX, match_windows
 from models.rectify.resample import resample
 from tests.support import random_points, rms, scatter_houses
@@ -64,7 +64,7 @@ def test_similar_triangles_pair_the_right_centroids():
     [(80, 100, True), (9, 10, True), (4, 4, False), (15, 100, False), (700, 4000, False)],
 )
 def test_belief_takes_both_a_share_and_a_number_of_windows(agreeing, tried, believed):
-    assert Verdict(agreeing, tried).convincing == believed
+    assert Verdict(agreeing, tried).convincing(LUCK_IN_A_PATCH) == believed
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
