@@ -1,6 +1,6 @@
 """Which CRS an input is in, when the file and the user may both have a say."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pyproj
@@ -46,6 +46,18 @@ class StatedCrs:
             return crs
         cure = "Name it with --source-crs, such as --source-crs EPSG:25832."
         raise InputError(path, "it has no coordinate reference system (CRS)", cure)
+
+    def overrule(self, *groups: Mapping[Path, str | None]) -> list[Path]:
+        """With no file lacking a CRS, the plain one must be meant for files that misstate theirs.
+
+        Those are taken to be the ones that differ from it, in the first group that has any.
+        """
+        for group in groups if self.default_unused and self._default else ():
+            if wrong := [path for path, crs in group.items() if crs and not pyproj.CRS(crs).equals(str(self._default))]:
+                self._by_file |= dict.fromkeys(map(str, wrong), str(self._default))
+                self._used.add(None)
+                return wrong
+        return []
 
     def unused(self) -> list[str]:
         """The files that were named and never met."""

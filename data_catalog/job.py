@@ -89,11 +89,23 @@ def open_job(options: MosaicOptions, frame: MapFrame | None = None, one_of_many:
     headers = [Header.read(source.path, stated) for source in sources]
     files = {role: downloads.local(location) for role in SINGLE_FILES if (location := getattr(options, role))}
     footprints = FootprintFile.open(files["footprints"], options.layer, stated) if "footprints" in files else None
+    notes = []
+    # A DTM or a table of points is read later, and may be the one that lacks a CRS.
+    if not one_of_many and not files.keys() & {"dtm", "gcps", "checkpoints"}:
+        claims = (
+            {header.raster.path: header.crs for header in headers},
+            {footprints.path: footprints.crs} if footprints else {},
+        )
+        if overruled := stated.overrule(*claims):
+            headers = [Header.read(source.path, stated) for source in sources]
+            footprints = footprints and FootprintFile.open(footprints.path, options.layer, stated)
+            notes.append(
+                f"--source-crs overruled the CRS of {', '.join(path.name for path in overruled[:5])}{' and more' * (len(overruled) > 5)}."
+            )
     frame = frame or _choose_frame(options, headers[0], footprints)
     names = scene_names([header.raster.path for header in headers])
     scenes = [_open_scene(*own, headers, frame, options) for own in zip(names, sources, headers, strict=True)]
     resolution, area = _choose_resolution(options, scenes, frame), _search_area(scenes, options)
-    notes = []
 
     if footprints and options.adjust and not options.gcps and not len(footprints.read(area, frame, most=1000)):
         cause = f"none of its footprints lies within {options.max_shift / 1000:g} km of the scenes"

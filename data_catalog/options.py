@@ -38,7 +38,7 @@ def _listed(value: Any) -> Any:
 _IS_PATH = BeforeValidator(_absolute)
 Location = Annotated[str, _IS_PATH]
 SourceCrs = Annotated[list[str], BeforeValidator(_listed)]
-SOURCE_CRS = "The CRS of inputs that lack one. FILE=CRS overrules what one file states."
+SOURCE_CRS = "The CRS of inputs that lack or misstate one. FILE=CRS names a single file."
 Method = Literal["triangle", "sibson", "grid", "nearest"]
 Resampling = Literal["cubic", "bilinear", "lanczos", "nearest"]
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from models.detection.survey import COVER, FIRST_BAND, MASKED, ROOF_SHARE, TEXTURE
+from models.matching.correlation import rival_height
 
 
 class Sky(IntEnum):
@@ -31,7 +32,8 @@ VERY_SOFT_RIM = 0.035
 REDDEST = 1.35  # the brightness of red over that of blue. Sand and ripe fields are redder
 SMALLEST_CELLS = 25
 FARTHEST_SHADOW_M = 4000.0
-SHADOW_SIGMAS = 6.5  # a lone cloud can fit a dark wood by up to 6
+# A lone cloud can fit a dark wood by up to six standard deviations, but then other places fit nearly as well.
+SURE_SIGMAS, LIKELY_SIGMAS, LEAST_CONTRAST = 6.0, 4.5, 1.35
 
 
 @dataclass(frozen=True)
@@ -122,10 +124,16 @@ def shadow_offset(cloud: np.ndarray, brightness: np.ndarray, valid: np.ndarray, 
     rivals = peaks[(counts > 0.1 * cloud.sum()) & (peaks != 0)]
     peaks *= sums > 0.4 * np.maximum(counts, 1)  # the ground there must be dark, by its own standard deviation
     best = np.unravel_index(peaks.argmax(), peaks.shape)
-    believed = len(rivals) and peaks[best] > SHADOW_SIGMAS * rivals.std()
+    contrast = peaks[best] / rival_height(peaks, complex(best[1], best[0]), apart=6)
+    believed = (
+        len(rivals) and peaks[best] > (LIKELY_SIGMAS if contrast > LEAST_CONTRAST else SURE_SIGMAS) * rivals.std()
+    )
     return complex(offsets[best]) if believed else None
 
 
 def find_shadows(cast: np.ndarray, brightness: np.ndarray) -> np.ndarray:
     """Dark ground is shadow only where a cloud, moved by `shadow_offset`, falls on it. So water is not."""
-    return ndimage.maximum_filter(cast, 3) & (ndimage.uniform_filter(brightness, 3) < 0.75)
+    level = ndimage.uniform_filter(brightness, 3)
+    shadow = ndimage.maximum_filter(cast, 3) & (level < 0.75)
+    # A cloud has depth, so its shadow is never quite its outline.
+    return ndimage.binary_dilation(shadow, iterations=5, mask=level < 0.3)

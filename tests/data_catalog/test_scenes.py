@@ -114,3 +114,10 @@ def test_a_stated_crs_fills_in_but_overrules_only_by_name(tmp_path):
     assert "zone 33" in stated.of(tmp_path / "b.tif", "EPSG:25832")
     with pytest.raises(InputError, match="not a known CRS"):
         StatedCrs(["EPSG:1"])
+
+
+def test_a_stated_crs_that_no_input_lacks_overrules_the_scenes_and_says_so(tmp_path):
+    scene = write_raster(tmp_path / "a.tif", PIXELS, crs="EPSG:25833")
+    job = open_job(MosaicOptions(scenes=scene, out=tmp_path / "out", adjust=False, source_crs="EPSG:25832"))
+    assert "zone 32" in job.frame.crs
+    assert job.notes == ["--source-crs overruled the CRS of a.tif."]

@@ -78,7 +78,9 @@ def test_quickbird_with_each_control_point_left_out_and_its_real_cloud(shared, t
     north = np.indices(picture.shape)[0] / len(picture)
     cloud_rows = (north > 0.59) & (north < 0.73)
     assert cloudy[cloud_rows & (picture > 240)].mean() > 0.7
-    assert cloudy[cloud_rows & source & (picture < 45)].mean() > 0.5
+    dark, west = cloud_rows & source & (picture < 45), np.indices(picture.shape)[1] < 0.6 * picture.shape[1]
+    assert cloudy[dark & west].mean() > 0.8  # the cloud's shadow
+    assert not cloudy[dark & ~west].any()  # the shade of cliffs
     assert not cloudy[~cloud_rows].any()  # the river's sand banks are as white as the cloud
 
 
