@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from data_catalog.job import open_job
+from data_catalog.opening import open_job
 from data_catalog.options import MosaicOptions
 from data_catalog.report.model import MosaicResult
 from infra.runtime import Runtime

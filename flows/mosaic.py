@@ -5,7 +5,7 @@ from pathlib import Path
 from prefect import flow
 from prefect.runtime import flow_run
 
-from data_catalog.job import open_job
+from data_catalog.opening import open_job
 from data_catalog.options import MosaicOptions, without_secrets
 from data_catalog.report.model import MosaicResult, NothingPlacedError
 from data_catalog.text import printable

@@ -35,6 +35,11 @@ class Update:
     set_aside: dict[str, str] = field(default_factory=dict)
     postponed: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def rows(self) -> list[tuple[str, str, str]]:
+        fates = {"added": dict.fromkeys(self.added, ""), "set aside": self.set_aside, "postponed": self.postponed}
+        return [(name, fate, why) for fate, reasons in fates.items() for name, why in reasons.items()]
+
 
 @dataclass(frozen=True)
 class Part:
@@ -46,17 +51,14 @@ class Part:
 
 def update_mosaic(workspace: Workspace) -> Update:
     """The caller holds the workspace's lock. A delivery counts as done only once it is published."""
-    rolling, deliveries = (
-        Rolling(workspace, workspace.settings(), OutputFolder(workspace.mosaic)),
-        Deliveries(workspace.root),
-    )
+    rolling = Rolling(workspace, workspace.settings(), OutputFolder(workspace.mosaic))
+    deliveries = Deliveries(workspace.root)
     update = Update()
     if not any(workspace.inbox.iterdir()) and not deliveries.kept():
         return update
     rolling.check()
-    update.set_aside.update(
-        {d.record.name: d.record.reason or "" for d in take_deliveries(workspace, rolling.settings.settle_seconds)}
-    )
+    for delivery in take_deliveries(workspace, rolling.settings.settle_seconds):
+        update.set_aside[delivery.record.name] = delivery.record.reason or ""
     current = [delivery for delivery in deliveries.kept() if delivery.record.status in ("received", "placed")]
     stamp = rolling.stamp
     outdated = workspace.state().get("published") != stamp or not (workspace.mosaic / "mosaic.vrt").exists()
@@ -72,14 +74,8 @@ def update_mosaic(workspace: Workspace) -> Update:
                     part.delivery.record.name for part in parts if part.delivery.record.status == "received"
                 )
         workspace.remember(published=stamp)
-    rows = [(name, "added", "") for name in update.added]
-    rows += [
-        (name, fate, why)
-        for fate, own in (("set aside", update.set_aside), ("postponed", update.postponed))
-        for name, why in own.items()
-    ]
-    if rows:
-        artifacts.show("deliveries", table(["Delivery", "Outcome", "Reason"], rows))
+    if update.rows:
+        artifacts.show("deliveries", table(["Delivery", "Outcome", "Reason"], update.rows))
     return update
 
 

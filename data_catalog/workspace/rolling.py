@@ -9,7 +9,8 @@ from data_catalog.crs import StatedCrs, parse_crs
 from data_catalog.detectors import DetectorFile
 from data_catalog.fingerprints import file_stamp, fingerprint
 from data_catalog.footprints import FootprintFile
-from data_catalog.job import PUBLISHED, MosaicJob, check_combination, open_job
+from data_catalog.job import PUBLISHED, MosaicJob
+from data_catalog.opening import check_combination, open_job
 from data_catalog.options import is_remote
 from data_catalog.outcome import Positions
 from data_catalog.output_folder import OutputFolder

@@ -1,4 +1,4 @@
-"""The building network: a three-level U-Net of about 120,000 parameters. Needs PyTorch."""
+"""The building network: a three-level U-Net of about 110,000 parameters. Needs PyTorch."""
 
 import io
 import warnings

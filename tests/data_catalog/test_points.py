@@ -5,7 +5,7 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from data_catalog.job import open_job
+from data_catalog.opening import open_job
 from data_catalog.options import MosaicOptions
 from data_catalog.tables import parse_number
 from models.errors import InputError

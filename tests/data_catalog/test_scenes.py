@@ -6,7 +6,7 @@ from affine import Affine
 from rasterio.enums import ColorInterp
 
 from data_catalog.crs import StatedCrs
-from data_catalog.job import open_job
+from data_catalog.opening import open_job
 from data_catalog.options import MosaicOptions
 from data_catalog.remote import Downloads
 from data_catalog.scenes import scene_names
