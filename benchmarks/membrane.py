@@ -10,7 +10,7 @@ from models.geometry.grid import as_pairs
 from models.membrane.mesh import Mesh, build_mesh
 from models.membrane.ortra import FIXED_TIE_WEIGHT, Membrane
 
-TIES = 63_000
+TIES = 64_500
 REPEATS = 3
 
 
