@@ -63,10 +63,16 @@ def memory(folder: Path, passes: int) -> None:
             print("| pass | server (MB) | runner (MB) | seconds |\n|---|---|---|---|")
             for k in range(1, passes + 1):
                 _write_scene(folder / "next.tif", 300, k).rename(workspace.inbox / f"{2000 + k}0101.tif")
-                run = api.post(f"/deployments/{deployment}/create_flow_run", json={}).json()
+                start = f"/deployments/{deployment}/create_flow_run"
+                while (answer := api.post(start, json={})).status_code == httpx.codes.SERVICE_UNAVAILABLE:
+                    time.sleep(1)
+                run = answer.raise_for_status().json()
                 while run["state_type"] in ("SCHEDULED", "PENDING", "RUNNING"):
                     time.sleep(0.3)
-                    run = api.get(f"/flow_runs/{run['id']}").json()
+                    answer = api.get(f"/flow_runs/{run['id']}")
+                    if answer.status_code == httpx.codes.SERVICE_UNAVAILABLE:  # SQLite is busy
+                        continue
+                    run = answer.raise_for_status().json()
                 if run["state_type"] != "COMPLETED":
                     raise SystemExit(f"Pass {k} ended as {run['state_type']}")
                 if k == 1 or k % 10 == 0:

@@ -36,7 +36,7 @@ def coordinates(path, transform, crs=CRS, shape=(240, 240)):
 
 def position_errors(result):
     values, at = read_with_centres(result.mosaic)
-    errors = abs(values[0] + 1j * values[1] + CORNER - MapFrame(CRS).from_crs(at, result.crs))
+    errors = abs(values[0] + 1j * values[1] - (MapFrame(CRS).from_crs(at, result.crs) - CORNER))
     return errors[np.isfinite(errors)]
 
 
