@@ -76,7 +76,7 @@ def test_rotated_and_reprojected_scenes_of_other_pixel_sizes_land_unshifted(tmp_
     result = kachel.mosaic(scenes, out=tmp_path / "out", adjust=False, balance=False, **options)
     assert min(scene.mosaic_share for scene in result.scenes) > 0.05
     assert result.pixel_m == pytest.approx(options.get("resolution", 3), rel=0.02)
-    assert np.quantile(position_errors(result), 0.9) < 0.02
+    assert np.quantile(position_errors(result), 0.9) < result.pixel_m / 150
 
 
 def test_a_coarser_mosaic_is_an_average(tmp_path):
