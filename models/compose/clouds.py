@@ -51,7 +51,8 @@ class Light:
         if not samples.shape[1]:
             return cls(colours, (0.0,) * 3, (1.0,) * 3)
         rgb = samples[FIRST_BAND:][list(colours)].astype("float64")
-        textured = samples[TEXTURE] >= np.quantile(samples[TEXTURE], 0.75)
+        # Under a nearly closed sky, even the top quarter is cloud. The few gaps then set the standard.
+        textured = samples[TEXTURE] >= max(np.quantile(samples[TEXTURE], [0.75, 0.99]) * [1, 0.2])
         dark, usual = np.quantile(rgb, 0.005, axis=1), np.median(rgb[:, textured], 1)
         # On ground that is itself dark, such as forest, the texture still tells how much contrast there is.
         contrast = np.maximum(usual - dark, 5 * np.median(samples[TEXTURE, textured]) + 1e-9)

@@ -32,7 +32,7 @@ LADDERS: dict[str, tuple[float, ...]] = {
     "wobble_px": (0, 0.6, 2.5, 10),
     "membrane_length_m": (2400, 1200, 600, 300),
     "turn": (0.0001, 0.002, 0.03),
-    "shear": (0.0001, 0.0006, 0.003, 0.015),
+    "shear": (0.0001, 0.0006, 0.003),  # more would let a few ties disguise a wobble; many overrule it anyway
 }
 # The gain in log likelihood, per tie, that each step of freedom must bring. Ties never err quite as
 # modelled, so any freedom gains a little on each of them; a real bend of a pixel gains several units.

@@ -62,6 +62,7 @@ def test_a_lost_strip_that_is_nineteen_twentieths_blank_is_captured(tmp_path, co
     part = kachel.mosaic(strip, inputs["footprints"], tmp_path / "part").scenes[0]
     assert np.hypot(part.shift_east_m - whole.shift_east_m, part.shift_north_m - whole.shift_north_m) < 15
     assert part.expected_error_m > 2 * whole.expected_error_m
+    assert (part.cloud_share > 0.8) == (counts == 9000)
 
 
 def test_quickbird_with_each_control_point_left_out_and_its_real_cloud(shared, tmp_path):
