@@ -1,0 +1,1 @@
+"""Surfaces through scattered heights."""
