@@ -1,0 +1,1 @@
+"""What `breaklines` and `channels` read and write."""

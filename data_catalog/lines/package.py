@@ -1,0 +1,48 @@
+"""The GeoPackage of lines."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import shapely
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from data_catalog.store import atomic
+from models.geometry.frame import MapFrame
+
+LINES_FORMAT_VERSION = 1
+
+
+def write_lines(
+    path: Path,
+    layer: str,
+    lines: np.ndarray,
+    columns: Mapping[str, np.ndarray],
+    frame: MapFrame,
+    with_heights: bool = False,
+    metadata: Mapping[str, str] | None = None,
+) -> None:
+    """`lines` are shapely lines in the frame's metres. Heights are written as they are.
+
+    With no lines the layer is still there, and its fields take their types from the empty `columns`.
+    """
+    scale = np.array([frame.metres_per_unit, frame.metres_per_unit, 1][: 2 + with_heights])
+    in_crs = shapely.transform(np.asarray(lines, object), lambda points: points / scale, include_z=with_heights)
+    table = geopandas.GeoDataFrame(dict(columns), geometry=geopandas.GeoSeries(in_crs), crs=frame.crs or None)
+    with atomic(path) as temporary, warnings.catch_warnings(action="ignore", category=UserWarning):
+        try:
+            table.to_file(
+                temporary,
+                driver="GPKG",
+                layer=layer,
+                geometry_type="LineString Z" if with_heights else "LineString",
+                dataset_metadata={"KACHEL_FORMAT_VERSION": str(LINES_FORMAT_VERSION), **(metadata or {})},
+                VERSION="1.2",
+            )
+        except (DataSourceError, DataLayerError) as error:
+            raise OSError(None, str(error), str(path)) from error
+        # SQLite would replay the journal that a GIS left beside the old file into the new one.
+        for journal in ("-wal", "-shm"):
+            path.with_name(path.name + journal).unlink(missing_ok=True)

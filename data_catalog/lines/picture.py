@@ -1,0 +1,92 @@
+"""The picture beside a GeoPackage: its lines over a hillshade."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from data_catalog.store import atomic
+from data_catalog.text import printable
+from models.geometry.grid import Grid, block_mean
+from models.lines.scoring import single_lines
+
+LARGEST_PX = 1600
+BLOCK_PX = 1024
+COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9"
+REFERENCE_COLOUR = "#f0e442"
+
+
+def picture_path(package: Path) -> Path:
+    return package.with_suffix(".png")
+
+
+def overview(read: Callable[[Grid], np.ndarray], grid: Grid) -> tuple[np.ndarray, Grid]:
+    """Block means that fit the picture, and their grid. `read` gives the values of a part of `grid`, NaN in voids."""
+    factor = math.ceil(max(grid.shape) / LARGEST_PX)
+    coarse = Grid.covering(grid.bounds, grid.pixel * factor)
+    means = np.full(coarse.shape, np.nan, "float32")
+    for piece in coarse.pieces(max(BLOCK_PX // factor, 1)):
+        block = piece.finer(factor)
+        values = np.full(block.shape, np.nan, "float32")
+        if inside := grid.overlap(block):
+            values[inside.within(block)] = read(inside)
+        with np.errstate(invalid="ignore"):
+            known = block_mean(np.isfinite(values), factor)
+            means[piece.within(coarse)] = block_mean(np.nan_to_num(values), factor) / known
+    return means, coarse
+
+
+def draw_lines(
+    path: Path,
+    values: np.ndarray,
+    grid: Grid,
+    groups: Mapping[str, np.ndarray],
+    title: str,
+    reference: np.ndarray | None = None,
+    shaded: bool = True,
+    unit: str = "m",
+) -> None:
+    """`values` and `grid` are an `overview`. Each group of shapely lines gets a colour and an entry in the legend."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+
+    west, south, east, north = grid.bounds
+    inches = np.maximum(np.array([grid.columns, grid.rows]) / max(grid.shape) * 10, (5, 2))
+    figure = Figure(inches + np.array([0.8, 1.2]), dpi=100 if max(grid.shape) < 800 else 160, layout="constrained")
+    axes = figure.subplots()
+    backdrop = _hillshade(values, grid.pixel) if shaded else values
+    axes.imshow(backdrop, "gray", extent=(0, east - west, 0, north - south), **_limits(backdrop, shaded))
+    layers = [(name, lines, COLOURS[k % len(COLOURS)], 1.1) for k, (name, lines) in enumerate(groups.items())]
+    if reference is not None:
+        layers.insert(0, ("reference", reference, REFERENCE_COLOUR, 2.4))
+    for name, lines, colour, width in layers:
+        plain = shapely.simplify(single_lines(lines), grid.pixel / 10)
+        if len(plain):
+            corners = shapely.get_coordinates(plain) - (west, south)
+            paths = np.split(corners, np.cumsum(shapely.get_num_coordinates(plain))[:-1])
+            axes.add_collection(LineCollection(paths, colors=colour, linewidths=width, label=name), autolim=False)
+    if axes.collections:
+        figure.legend(loc="outside lower center", ncols=6, frameon=False)
+    axes.set_title(printable(title), parse_math=False)
+    axes.set_xlabel(f"{unit} from the south-west corner")
+    with atomic(path) as temporary:
+        figure.savefig(temporary, format="png", pil_kwargs={"compress_level": 3})
+
+
+def _hillshade(heights: np.ndarray, pixel: float) -> np.ndarray:
+    """Lit from the north-west. Flat land is exaggerated until its relief shows."""
+    if min(heights.shape) < 2 or np.isnan(heights).all():
+        return heights * 0 + 0.7
+    south, east = np.gradient(heights, pixel)
+    slopes = np.hypot(south, east)
+    steep = np.percentile(slopes[np.isfinite(slopes)], 98) if np.isfinite(slopes).any() else 0
+    gain = np.clip(0.7 / max(steep, 1e-9), 1, 100)
+    return (np.sqrt(0.5) + gain * (east + south) / 2) / np.sqrt(1 + (gain * slopes) ** 2)
+
+
+def _limits(backdrop: np.ndarray, shaded: bool) -> dict:
+    known = backdrop[np.isfinite(backdrop)]
+    low, high = (0, 1) if shaded or not known.size else np.percentile(known, [0.5, 99.5])
+    return {"vmin": low, "vmax": high}

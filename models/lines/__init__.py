@@ -1,0 +1,1 @@
+"""What break lines and channels share: their comparison with a reference."""
