@@ -1,17 +1,16 @@
-"""Opening rasters: checked once through rasterio, then read as lazy chunked xarray objects."""
+"""Opening rasters: checked once, then read by windows or as lazy chunked xarray objects."""
 
 import threading
 import warnings
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import rasterio
-import rioxarray
-import xarray
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
@@ -19,6 +18,9 @@ from data_catalog.fingerprints import file_stamp
 from data_catalog.text import require_file
 from models.errors import InputError
 from models.geometry.grid import Grid
+
+if TYPE_CHECKING:
+    import xarray
 
 SUFFIXES = {".tif", ".tiff", ".jp2", ".vrt"}
 CHUNK_PX = 512
@@ -74,30 +76,37 @@ class Raster:
     def extent(self) -> Grid:
         return Grid(1, 0, 0, self.columns, self.rows)
 
-    def lazy(self) -> xarray.DataArray:
+    def lazy(self) -> "xarray.DataArray":
+        """The whole raster as a chunked array. Inside a Dask task, `read` spares a graph for each window."""
+        import rioxarray
+
+        chunks = {"band": -1, "y": CHUNK_PX, "x": CHUNK_PX}
+        array = rioxarray.open_rasterio(self.path, chunks=chunks, lock=False, cache=False, parse_coordinates=False)
+        return cast("xarray.DataArray", array)
+
+    def read(self, window: Grid, bands: Sequence[int] | None = None) -> np.ndarray:
+        """A window that lies within the raster: all bands, or those given, counted from 0."""
+        with reading(self.path):
+            return self._dataset().read(bands and [band + 1 for band in bands], window=_window(window))
+
+    def read_mask(self, window: Grid) -> np.ndarray:
+        """GDAL's per-dataset mask."""
+        with reading(self.path):
+            return self._dataset().read_masks(1, window=_window(window)) > 0
+
+    def _dataset(self) -> rasterio.DatasetReader:
         """Each thread keeps its last few rasters open, and with them GDAL's decoded blocks."""
-        opened: OrderedDict[Raster, xarray.DataArray] = _threads.__dict__.setdefault("opened", OrderedDict())
+        opened: OrderedDict[Raster, rasterio.DatasetReader] = _threads.__dict__.setdefault("opened", OrderedDict())
         if self not in opened:
-            chunks = {"band": -1, "y": CHUNK_PX, "x": CHUNK_PX}
-            array = rioxarray.open_rasterio(self.path, chunks=chunks, lock=False, cache=False, parse_coordinates=False)
-            assert isinstance(array, xarray.DataArray)
-            opened[self] = array
+            opened[self] = rasterio.open(self.path)
             if len(opened) > OPEN_PER_THREAD:
                 opened.popitem(last=False)[1].close()
         opened.move_to_end(self)
         return opened[self]
 
-    def read(self, window: Grid) -> np.ndarray:
-        """All bands of a window that lies within the raster."""
-        rows, columns = window.within(self.extent)
-        with reading(self.path):
-            # This is a Dask task already, so the window's chunks are read in its own thread.
-            return self.lazy().isel(y=rows, x=columns).data.compute(scheduler="synchronous")
 
-    def read_mask(self, window: Grid) -> np.ndarray:
-        """GDAL's per-dataset mask, which xarray does not carry."""
-        with reading(self.path), rasterio.open(self.path) as dataset:
-            return dataset.read_masks(1, window=Window(window.column, window.row, window.columns, window.rows)) > 0
+def _window(grid: Grid) -> Window:
+    return Window(grid.column, grid.row, grid.columns, grid.rows)
 
 
 def window_around(pixels: np.ndarray, margin: int, extent: Grid) -> Grid | None:
