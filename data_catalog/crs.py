@@ -1,11 +1,15 @@
-"""Which CRS an input is in, when the file and the user may both have a say."""
+"""Which CRS an input is in, when the file and the user may both have a say, and how the file writes its axes."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pyproj
 
 from models.errors import InputError
+from models.geometry.frame import LONGITUDE_LATITUDE, reproject
+from models.geometry.grid import Bounds, bounds_of
 
 
 def parse_crs(text: str, flag: str) -> pyproj.CRS:
@@ -66,3 +70,64 @@ class StatedCrs:
     @property
     def default_unused(self) -> bool:
         return self._default is not None and None not in self._used
+
+
+def zone_prefix(crs: str, easting: float) -> float:
+    """What to subtract from eastings that carry the zone's number in front where the CRS does not, or the reverse."""
+    system = pyproj.CRS(crs).to_2d()
+    projection = (system.source_crs if system.is_bound and system.source_crs else system).coordinate_operation
+    if not projection or projection.method_name != "Transverse Mercator" or not np.isfinite(easting):
+        return 0.0
+    values = {parameter.name: parameter.value for parameter in projection.params}
+    meridian, millions = values["Longitude of natural origin"], easting // 1e6 - values["False easting"] // 1e6
+    utm, gauss_krueger = (meridian + 183) / 6, (meridian % 360 / 3, (meridian % 360 + 3) / 6)
+    return float(millions * 1e6) if abs(millions) in (utm, *gauss_krueger) else 0.0
+
+
+@dataclass(frozen=True)
+class Axes:
+    """How a file's coordinates differ from the easting and northing of its CRS."""
+
+    swapped: bool = False
+    prefix: float = 0.0
+
+    @classmethod
+    def of(cls, bounds: Bounds, crs: str, near: Bounds | None = None) -> "Axes":
+        """North comes first only if nothing else puts `bounds` onto `near`, or into the area that the CRS is for."""
+        west, south, east, north = bounds
+        plain, swapped = cls(False, zone_prefix(crs, east)), cls(True, zone_prefix(crs, north))
+        for wanted in filter(None, (near, _area_of_use(crs))):
+            for axes in (plain, swapped):
+                low, high = axes.to_crs(np.array([complex(west, south), complex(east, north)]))
+                if (
+                    low.real <= wanted[2]
+                    and low.imag <= wanted[3]
+                    and high.real >= wanted[0]
+                    and high.imag >= wanted[1]
+                ):
+                    return axes
+        return plain
+
+    def to_crs(self, points: np.ndarray) -> np.ndarray:
+        return (points.imag + 1j * points.real if self.swapped else points) - self.prefix
+
+    def to_file(self, points: np.ndarray) -> np.ndarray:
+        return points.imag + 1j * (points.real + self.prefix) if self.swapped else points + self.prefix
+
+
+def _area_of_use(crs: str) -> Bounds | None:
+    """Widened, since states carry one zone far beyond its edges."""
+    system = pyproj.CRS(crs)
+    if not system.area_of_use:
+        return None
+    found = bounds_in(system.area_of_use.bounds, LONGITUDE_LATITUDE, crs)
+    margin = 5.0 if system.is_geographic else 400_000.0
+    return found and (found[0] - margin, found[1] - margin, found[2] + margin, found[3] + margin)
+
+
+def bounds_in(bounds: Bounds, source: str, target: str) -> Bounds | None:
+    """None where the target system has no such place."""
+    west, south, east, north = bounds
+    lattice = np.linspace(west, east, 9) + 1j * np.linspace(south, north, 9)[:, None]
+    points = reproject(lattice.ravel(), source, target)
+    return bounds_of(points) if np.isfinite(points).any() else None

@@ -5,37 +5,41 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import geopandas
 import numpy as np
-import pandas
 import pyproj
 
-from data_catalog.crs import StatedCrs
+from data_catalog.crs import Axes, StatedCrs, bounds_in, zone_prefix
 from data_catalog.scenes import Scene
-from data_catalog.tables import column_for, parse_number, read_table
+from data_catalog.tables import as_number, column_for, parse_number, read_table
 from data_catalog.text import printable
-from data_catalog.vectors import choose_layer, reading_vectors
+from data_catalog.vectors import find_layer, read_shapes
 from models.errors import InputError
-from models.geometry.frame import LONGITUDE_LATITUDE, MapFrame
+from models.geometry.frame import LONGITUDE_LATITUDE, MapFrame, reproject
+from models.geometry.grid import Bounds, bounds_of
 from models.sensors.sensor import MapSensor
 
+if TYPE_CHECKING:
+    import geopandas
+
 SPELLINGS = {
-    "id": ("id", "name", "point", "punkt", "punktnummer", "nr"),
+    "id": ("id", "name", "point", "punkt", "punktnummer", "punktnr", "pktnr", "pnr", "nr", "pointid"),
     "scene": ("scene", "file", "filename", "image", "szene", "bild"),
     "column": ("column", "col", "sample", "pixel", "pixelx", "spalte"),
     "row": ("row", "line", "pixely", "zeile"),
     "ji": ("ji",),
     "image_x": ("imagex", "claimedx"),
     "image_y": ("imagey", "claimedy"),
-    "x": ("x", "e", "east", "easting", "rechtswert", "ostwert", "mapx"),
-    "y": ("y", "n", "north", "northing", "hochwert", "nordwert", "mapy"),
+    "x": ("x", "e", "east", "easting", "rechtswert", "rechts", "rw", "ostwert", "ost", "mapx"),
+    "y": ("y", "n", "north", "northing", "hochwert", "hoch", "hw", "nordwert", "nord", "mapy"),
     "longitude": ("longitude", "lon", "long", "lng", "länge"),
     "latitude": ("latitude", "lat", "breite"),
-    "z": ("z", "h", "height", "elevation", "höhe", "hoehe"),
+    "z": ("z", "h", "height", "elevation", "elev", "altitude", "alt", "höhe", "hoehe", "hohe"),
 }
 CURE = "Give a header such as: id,scene,column,row,x,y,z. Here column and row say where the scene shows the point."
-TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".pts"}
+HEIGHTS_CURE = "Give a header such as: id,x,y,z."
+TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".pts", ".xyz", ".asc", ".koo"}
 FARTHEST_M = 50_000
 
 
@@ -57,7 +61,8 @@ def read_points(
         in_degrees = bool(rows) and "x" not in rows[0][1] and "longitude" in rows[0][1]
         crs = stated.find(path, LONGITUDE_LATITUDE if in_degrees else None) or frame.crs
     else:
-        rows, crs = _read_vector(path, stated)
+        table = read_shapes(find_layer(path, ["Point"]), None, stated)
+        rows, crs = _vector_rows(path, table), table.attrs["source_crs"]
     points = [_parse(where, cells, k, scenes, frame, crs) for k, (where, cells) in enumerate(rows, 1)]
     if not any(points):
         cause = f"none of its points names one of the scenes, such as {scenes[0].name}" if rows else "it has no points"
@@ -65,10 +70,55 @@ def read_points(
     return [point for point in points if point], points.count(None)
 
 
-def _read_vector(path: Path, stated: StatedCrs) -> tuple[list[tuple[str, dict[str, str]]], str]:
-    layer = choose_layer(path, "Point")
-    with reading_vectors(path):
-        table = geopandas.read_file(path, layer=layer)
+@dataclass(frozen=True)
+class HeightPoints:
+    names: list[str]
+    positions: np.ndarray  # x + i·y, in the CRS that was asked for
+    heights: np.ndarray  # as the file gives them
+    source_crs: str | None
+
+
+def read_height_points(path: Path, crs: str | None, stated: StatedCrs, near: Bounds | None = None) -> HeightPoints:
+    """Check points for a terrain model. A file without a CRS is taken to be in `crs`.
+
+    `near` is where they are expected, which tells whether north comes first. Points elsewhere are still returned.
+    """
+    if path.suffix.lower() in TEXT_SUFFIXES:
+        spellings = {column: SPELLINGS[column] for column in ("id", "x", "y", "longitude", "latitude", "z")}
+        rows = read_table(path, spellings, HEIGHTS_CURE, _guess_height_columns)
+        in_degrees = bool(rows) and "x" not in rows[0][1] and "longitude" in rows[0][1]
+        own = source = stated.find(path, LONGITUDE_LATITUDE if in_degrees else None) or crs
+    else:
+        table = read_shapes(find_layer(path, ["Point"]), crs, stated, near, assume=True)
+        rows, in_degrees, own, source = _vector_rows(path, table), False, None, table.attrs["source_crs"]
+    if not rows:
+        raise InputError(path, "it has no points", HEIGHTS_CURE)
+    columns = ("longitude", "latitude", "z") if in_degrees else ("x", "y", "z")
+    x, y, z = np.array([[parse_number(cells.get(c, ""), where, c) for c in columns] for where, cells in rows]).T
+    positions = x + 1j * y
+    if own:
+        axes = Axes.of(bounds_of(positions), own, near and bounds_in(near, crs or own, own))
+        positions = reproject(axes.to_crs(positions), own, crs or own)
+    names = [printable(cells.get("id") or str(count)) for count, (_, cells) in enumerate(rows, 1)]
+    return HeightPoints(names, positions, z, source)
+
+
+def _guess_height_columns(rows: list[list[str]]) -> list[str | None] | None:
+    """Three numbers in a row are x, y and z. Of several such runs: the one that begins with the largest two."""
+    numbers = np.array([[as_number(cell) for cell in cells[: min(map(len, rows))]] for cells in rows])
+    size, is_whole = np.median(abs(numbers), 0), (numbers % 1 == 0).all(0)
+    starts = [k for k in range(len(size) - 2) if np.isfinite(numbers[:, k : k + 3]).mean(0).min() > 0.5]
+    if len(starts) > 1 and is_whole[starts[0]] and not is_whole[starts[1]]:  # point numbers, which may be large too
+        starts.pop(0)
+    if not starts:
+        return None
+    start = max(starts, key=lambda k: np.nan_to_num(size[k : k + 2].min()) if size[k : k + 2].min() > 9000 else 0)
+    return [*(["id"] + [None] * start)[:start], "x", "y", "z"]
+
+
+def _vector_rows(path: Path, table: "geopandas.GeoDataFrame") -> list[tuple[str, dict[str, str]]]:
+    import pandas
+
     rows = []
     for number, (record, shape) in enumerate(zip(table.to_dict("records"), table.geometry, strict=True), 1):
         where, cells = f"{path}, feature {number}", {}
@@ -77,8 +127,10 @@ def _read_vector(path: Path, stated: StatedCrs) -> tuple[list[tuple[str, dict[st
         for heading, value in record.items():
             if (column := column_for(str(heading), SPELLINGS)) and (np.ndim(value) or not pandas.isna(value)):
                 cells[column] = json.dumps(np.asarray(value).tolist()) if np.ndim(value) else str(value)
-        rows.append((where, cells | dict(zip("xyz", map(repr, parts[0].coords[0]), strict=False))))
-    return rows, stated.of(path, table.crs)
+        x, y, z = (*parts[0].coords[0], math.nan)[:3]
+        has_height = math.isfinite(z) and (z != 0 or "z" not in cells)  # exports to 3D fill in zeros
+        rows.append((where, cells | {"x": repr(x), "y": repr(y)} | ({"z": repr(z)} if has_height else {})))
+    return rows
 
 
 def _parse(
@@ -101,7 +153,7 @@ def _parse(
     else:
         raise InputError(where, "it does not say where the scene shows the point", CURE)
     surveyed = pair("longitude", "latitude") if "x" not in cells and "longitude" in cells else pair("x", "y")
-    target = complex(frame.from_crs(np.array([surveyed]), crs)[0])
+    target = complex(frame.from_crs(np.array([surveyed - zone_prefix(crs, surveyed.real)]), crs)[0])
     if not abs(target - sensor.to_ground(np.array([pixel]), sensor.mean_height or 0.0)[0]) < FARTHEST_M:
         cause = f"read as {pyproj.CRS(crs).name}, the point is over {FARTHEST_M // 1000} km from {scene.name}"
         raise InputError(where, cause, "Check that x is east and y north, or name the CRS with --source-crs.")
