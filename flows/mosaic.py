@@ -9,6 +9,7 @@ from data_catalog.opening import open_job
 from data_catalog.options import MosaicOptions, without_secrets
 from data_catalog.report.model import MosaicResult, NothingPlacedError
 from data_catalog.text import printable
+from flows.launch import opened
 from flows.parameters import taking
 from flows.stages import choose, compose, place
 from infra.artifacts import reporting_progress
@@ -36,7 +37,7 @@ def _run_name() -> str:
 def mosaic(options: MosaicOptions) -> MosaicResult:
     """Tie misplaced scenes to the cadastre, and mosaic them."""
     with reporting_progress():
-        job = open_job(options)
+        job = opened(open_job, options)
         with job.out.locked(), workers(options.scheduler, job.out.scratch, job.files):
             positions, clouds, cadastre = place(job)
             report = (

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,33 +19,46 @@ RECORDING_TIMEOUT_S = 5
 
 
 class Runtime:
-    """Entering starts the server without waiting for it, so that other work can overlap. `connected` waits."""
+    """Entering lets a server load on another core while we import and check. `connected` then waits for it."""
 
     def __init__(self, verbose: bool = False) -> None:
         self._verbose = verbose
         self._server: server.Server | None = None
+        self._own = ExitStack()
+        self.url: str | None = None
 
     def __enter__(self) -> "Runtime":
-        from prefect.settings import get_current_settings
-
-        self.url = os.environ.get("PREFECT_API_URL") or get_current_settings().api.url
-        with ExitStack() as stack:
-            if not self.url:
-                try:
-                    home().mkdir(parents=True, exist_ok=True)
-                    # Two servers must not create or migrate the database at once.
-                    self._starting = stack.enter_context(FileLock(home() / "starting.lock"))
-                    self._server = stack.enter_context(server.started(home()))
-                except OSError as error:
-                    cause = f"kachel cannot keep its run history here ({error.strerror})"
-                    raise InputError(home(), cause, "Set KACHEL_HOME to a folder that you may write.") from None
-                stack.enter_context(server.without_proxy(self._server))
-                self.url = self._server.api_url
-            self._stack = stack.pop_all()
+        # Whether a profile names a server takes Prefect's import to tell. Until then, ours touches no database.
+        if not os.environ.get("PREFECT_API_URL") and "prefect" not in sys.modules:
+            with suppress(OSError):  # it is tried again, and told, once the server is known to be needed
+                self._start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stack.close()
+        self._own.close()
+
+    def _start(self) -> server.Server:
+        home().mkdir(parents=True, exist_ok=True)
+        self._server = self._own.enter_context(server.started(home()))
+        return self._server
+
+    def _find_server(self) -> str:
+        from prefect.settings import get_current_settings
+
+        if url := os.environ.get("PREFECT_API_URL") or get_current_settings().api.url:
+            self._own.close()
+            self._server = None
+            return url
+        try:
+            own = self._server or self._start()
+            # Two servers must not create or migrate the database at once.
+            with progress.step("Starting Prefect"), FileLock(home() / "starting.lock"):
+                own.wait_until_ready()
+        except OSError as error:
+            cause = f"kachel cannot keep its run history here ({error.strerror})"
+            raise InputError(home(), cause, "Set KACHEL_HOME to a folder that you may write.") from None
+        self._own.enter_context(server.without_proxy(own))
+        return own.api_url
 
     @contextmanager
     def connected(self) -> Iterator[None]:
@@ -53,12 +67,9 @@ class Runtime:
         from prefect.logging.handlers import APILogWorker
         from prefect.settings import PREFECT_API_URL, temporary_settings
 
+        self.url = self.url or self._find_server()
         with temporary_settings({PREFECT_API_URL: self.url}), quiet_console(self._verbose):
-            if self._server:
-                with progress.step("Starting Prefect"):
-                    self._server.wait_until_ready()
-                self._starting.release()
-            else:
+            if not self._server:
                 with get_client(sync_client=True, httpx_settings={"timeout": ANSWER_TIMEOUT_S}) as client:
                     if client.api_healthcheck():
                         cure = "Start that server, or unset PREFECT_API_URL to use the embedded one."
@@ -83,7 +94,7 @@ class Runtime:
                 time.monotonic() < deadline
                 and client.post(f"{self.url}/task_runs/count", json={"task_runs": unfinished}).json()
             ):
-                time.sleep(0.1)
+                time.sleep(0.03)
 
 
 @contextmanager

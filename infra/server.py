@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,8 +26,12 @@ class Server:
         return f"{self.address}/api"
 
     def wait_until_ready(self) -> None:
+        """Only now does it open its database."""
         import httpx
 
+        assert self.process.stdin
+        with suppress(BrokenPipeError):
+            os.write(self.process.stdin.fileno(), b"\n")
         deadline = time.monotonic() + START_TIMEOUT_S
         with httpx.Client(timeout=5, trust_env=False) as client:
             while self.process.poll() is None and time.monotonic() < deadline:
@@ -53,6 +57,8 @@ def started(home: Path, host: str = LOOPBACK, port: int = 0, ui: Mapping[str, st
         "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
         # Prefect's default lets any web page that the user opens call the API, and so start processes.
         "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": "",
+        # Automations need a server that stays.
+        "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": str(ui is not None),
         **(ui or {}),
     }
     command, log = (

@@ -1,18 +1,21 @@
 """A Prefect server as a process that cannot outlive its parent: `python -m infra.server_main HOST PORT [ui]`.
 
-It prints its port at once and then gets ready, while the parent goes on with its own imports.
+It prints its port at once and then loads, while the parent goes on with its own imports. It opens its database
+and serves once the parent writes a line.
 """
 
-import gc
 import os
 import socket
 import sys
 import threading
 
+from infra.memory import importing
 
-def _exit_with_parent() -> None:
+
+def _follow_parent(wanted: threading.Event) -> None:
     """The pipe closes when the parent ends, even by `kill -9`. SQLite's journal makes an abrupt end safe."""
-    os.read(sys.stdin.fileno(), 1)
+    while os.read(sys.stdin.fileno(), 1):
+        wanted.set()
     os._exit(0)
 
 
@@ -25,15 +28,15 @@ def main() -> None:
         return
     print(listener.getsockname()[1], flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    wanted = threading.Event()
+    threading.Thread(target=_follow_parent, args=[wanted], daemon=True).start()
 
-    gc.disable()  # start-up makes millions of objects that all stay
-    import uvicorn
-    from prefect.server.api.server import create_app
+    with importing():
+        import uvicorn
+        from prefect.server.api.server import create_app
 
-    app = create_app(ephemeral=not with_ui)
-    gc.freeze()
-    gc.enable()
+        app = create_app(ephemeral=not with_ui)
+    wanted.wait()
     uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="on")).run([listener])
 
 

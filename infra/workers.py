@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from infra import progress
+from infra.memory import reuse_freed_arrays
 
 Result = TypeVar("Result")
 _cluster: ContextVar[Callable | None] = ContextVar("cluster", default=None)
@@ -55,4 +56,5 @@ class _Opaque:
 
 
 def _run(opaque: _Opaque) -> Any:
+    reuse_freed_arrays()  # here, so that it reaches a cluster's workers too
     return opaque.call()

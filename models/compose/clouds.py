@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from models.detection.survey import COVER, FIRST_BAND, MASKED, ROOF_SHARE, TEXTURE
 from models.matching.correlation import rival_height
@@ -116,7 +116,7 @@ def shadow_offset(cloud: np.ndarray, brightness: np.ndarray, valid: np.ndarray, 
         return None
     level = np.minimum(brightness, 1.5)
     darkness = np.where(ground, (level[ground].mean() - level) / (level[ground].std() + 1e-6), 0)
-    sums, counts = (signal.correlate(part, cloud * 1.0, method="fft") for part in (darkness, ground * 1.0))
+    sums, counts = (_correlate(part, cloud * 1.0) for part in (darkness, ground * 1.0))
     rows, columns = np.ogrid[1 - cloud.shape[0] : cloud.shape[0], 1 - cloud.shape[1] : cloud.shape[1]]
     offsets = (columns - 1j * rows) * cell
     # Only the true shift makes a sharp peak, where outlines fit. A lake beside the clouds makes a broad one.
@@ -130,6 +130,13 @@ def shadow_offset(cloud: np.ndarray, brightness: np.ndarray, valid: np.ndarray, 
         len(rivals) and peaks[best] > (LIKELY_SIGMAS if contrast > LEAST_CONTRAST else SURE_SIGMAS) * rivals.std()
     )
     return complex(offsets[best]) if believed else None
+
+
+def _correlate(values: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    """At every shift at which the two overlap. `scipy.signal` does the same, but takes a second to import."""
+    rows, columns = (2 * side - 1 for side in values.shape)
+    padded = [fft.next_fast_len(side, real=True) for side in (rows, columns)]
+    return fft.irfft2(fft.rfft2(values, padded) * fft.rfft2(pattern[::-1, ::-1], padded), padded)[:rows, :columns]
 
 
 def find_shadows(cast: np.ndarray, brightness: np.ndarray) -> np.ndarray:

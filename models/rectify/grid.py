@@ -7,8 +7,7 @@ the tiles. So the tile size changes no pixel.
 from functools import lru_cache
 
 import numpy as np
-import pyamg
-from scipy import ndimage, signal, sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import cg
 
 from models.geometry.grid import Grid
@@ -25,11 +24,16 @@ def stencil() -> np.ndarray:
     w = np.divide(1, abs(d) ** 2, where=d != 0, out=np.zeros((3, 3)))
     laplacian = -w
     laplacian[1, 1] = w.sum()
-    return 2 * np.pad(laplacian, 1) - signal.correlate2d(w * d, w * d).real / (w * abs(d) ** 2).sum()
+    return (
+        2 * np.pad(laplacian, 1)
+        - ndimage.correlate(np.pad(w * d, 1), w * d, mode="constant").real / (w * abs(d) ** 2).sum()
+    )
 
 
 @lru_cache(maxsize=1)
 def _operators() -> tuple[sparse.csr_array, sparse.csr_array]:
+    import pyamg
+
     shape = CUT_EVERY_PX, CUT_EVERY_PX
     return pyamg.gallery.stencil_grid(stencil(), shape, format="csr"), pyamg.gallery.poisson(shape, format="csr")
 
@@ -54,6 +58,8 @@ def fixed_pixels(placement: Placement, block: Grid) -> np.ndarray:
 
 def _solve_block(placement: Placement, block: Grid) -> np.ndarray:
     """Starts from the `triangle` solution and solves for the correction, by conjugate gradients with multigrid."""
+    import pyamg  # which the other rectifiers need not wait for
+
     wide = block.padded(2)
     starts = by_triangle(placement, wide)
     misfit = ndimage.correlate(starts - wide.centres(), stencil())[2:-2, 2:-2].ravel()
