@@ -1,0 +1,163 @@
+"""The whole search, in steps that each need only a tile of ground. Tiles never change the result.
+
+nodes per tile ─ rough lines ─ pieces ─ vertices per tile ─ break lines
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from models.breaklines.cells import Box, Cells, to_cells
+from models.breaklines.detail import Detail, detail_for, spacing_of
+from models.breaklines.hints import follow
+from models.breaklines.lines import BreakLine, distinct, finish
+from models.breaklines.refinement import Method, refine
+from models.breaklines.ribbon import STRIDE, WIDTH
+from models.breaklines.ridges import HALO, ridge_nodes
+from models.breaklines.rough import RoughLine, link
+
+LEAST_BEND = 0.15
+PIECE = 192  # stations refined together
+OVERLAP = STRIDE
+
+# The positions and heights of the ground points within west, south, east and north.
+Reader = Callable[[tuple[float, float, float, float]], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A stretch of a rough line, of which the stations `kept` are its own, and the rest shared with its neighbours."""
+
+    line: int
+    order: int
+    stations: np.ndarray
+    sign: int
+    kept: slice
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The pieces whose middles lie in one tile, and the stations and signs of all rough lines around them."""
+
+    pieces: list[Piece]
+    box: Box
+    marks: np.ndarray
+    signs: np.ndarray
+
+
+@dataclass(frozen=True)
+class Finder:
+    detail: Detail
+    least_bend: float = LEAST_BEND  # the change of slope that makes an edge
+    method: Method = "snake"
+
+    def nodes(self, read: Reader, tile: Box) -> np.ndarray:
+        return ridge_nodes(self._ground(read, tile.padded(HALO)), tile, self.detail.radius, self.least_bend)
+
+    def plan(
+        self, nodes: np.ndarray, hints: Sequence[np.ndarray] | None, tile_size: int
+    ) -> tuple[list[RoughLine], list[Batch]]:
+        """The rough lines to refine: all that the nodes show, or those of the `hints`, which are in metres."""
+        wanted = found = link(nodes, self.least_bend)
+        if hints is not None:
+            wanted = follow([to_cells(hint, self.detail.cell) for hint in hints], found, self.detail.cell)
+        return wanted, _batches(wanted, found, tile_size)
+
+    def vertices(self, read: Reader, batch: Batch) -> list[np.ndarray]:
+        ground, edges = self._ground(read, batch.box), Cells.of_marks(batch.marks, batch.signs, batch.box)
+        return [
+            refine(piece.stations, piece.sign, ground, edges, self.least_bend, self.method)[piece.kept]
+            for piece in batch.pieces
+        ]
+
+    def lines(self, rough: Sequence[RoughLine], refined: Iterable[tuple[Piece, np.ndarray]]) -> list[BreakLine]:
+        parts = defaultdict(list)
+        for piece, vertices in sorted(refined, key=lambda pair: (pair[0].line, pair[0].order)):
+            parts[piece.line].append(vertices)
+        lines = [
+            line
+            for number, vertices in parts.items()
+            for line in finish(rough[number], np.concatenate(vertices), self.detail.cell, self.least_bend)
+        ]
+        return distinct(lines, self.detail.cell) if any(line.drawn for line in rough) else lines
+
+    def _ground(self, read: Reader, box: Box) -> Cells:
+        return Cells.of_ground(*read(box.bounds(self.detail.cell)), self.detail.cell, box)
+
+
+def tiles_over(box: Box, size: int) -> list[Box]:
+    return [
+        Box(west, south, min(west + size, box.east), min(south + size, box.north))
+        for south in range(box.south, box.north, size)
+        for west in range(box.west, box.east, size)
+    ]
+
+
+def _batches(wanted: Sequence[RoughLine], neighbours: Sequence[RoughLine], size: int) -> list[Batch]:
+    """The pieces of the `wanted` lines by tiles of `size` cells. Their patches end at `neighbours`."""
+    by_tile, marks = defaultdict(list), defaultdict(list)
+    for number, line in enumerate(wanted):
+        for piece in _pieces(number, line):
+            middle = piece.stations[len(piece.stations) // 2] / size
+            by_tile[middle.imag // 1, middle.real // 1].append(piece)
+    for number, line in enumerate(neighbours):
+        for piece in _pieces(number, line):
+            for key in _tiles_touched(Box.around(piece.stations), size):
+                marks[key].append(piece)
+    result = []
+    for _, pieces in sorted(by_tile.items()):
+        box = Box.around(np.concatenate([piece.stations for piece in pieces])).padded(WIDTH + 3)
+        around = {(piece.line, piece.order): piece for key in _tiles_touched(box, size) for piece in marks.get(key, ())}
+        near = [around[key] for key in sorted(around)]
+        stations = np.concatenate([np.empty(0, complex), *(piece.stations for piece in near)])
+        signs = np.repeat([piece.sign for piece in near], [len(piece.stations) for piece in near] or 0)
+        inside = box.holds(stations)
+        result.append(Batch(pieces, box, stations[inside], signs[inside]))
+    return result
+
+
+def find_breaklines(
+    positions: np.ndarray,
+    heights: np.ndarray,
+    *,
+    hints: Sequence[np.ndarray] | None = None,
+    cell: float | None = None,
+    least_bend: float = LEAST_BEND,
+    method: Method = "snake",
+    tile_size: int = 1024,
+) -> list[BreakLine]:
+    """The break lines among ground points that are held in memory, in metres."""
+    spacing = spacing_of(positions)
+    if not np.isfinite(spacing):
+        return []
+    finder = Finder(detail_for([(positions, heights)], spacing, cell), least_bend, method)
+
+    def read(_: object) -> tuple[np.ndarray, np.ndarray]:
+        return positions, heights
+
+    tiles = tiles_over(Box.around(to_cells(positions, finder.detail.cell)), tile_size)
+    rough, work = finder.plan(np.concatenate([finder.nodes(read, tile) for tile in tiles]), hints, tile_size)
+    return finder.lines(rough, (pair for b in work for pair in zip(b.pieces, finder.vertices(read, b), strict=True)))
+
+
+def _pieces(number: int, line: RoughLine) -> list[Piece]:
+    count = len(line.stations)
+    ring = line.closed and count > 6 * OVERLAP  # in two pieces at least, so that none overlaps itself
+    bounds = np.rint(np.linspace(0, count, max(-(-count // PIECE), 1 + ring) + 1)).astype(int)
+    pieces = []
+    for order, (start, stop) in enumerate(pairwise(bounds)):
+        if ring:
+            first, index = start - OVERLAP, np.arange(start - OVERLAP, stop + OVERLAP) % (count - 1)
+        else:
+            first = max(start - OVERLAP, 0)
+            index = np.arange(first, min(stop + OVERLAP, count))
+        pieces.append(Piece(number, order, line.stations[index], line.sign, slice(start - first, stop - first)))
+    return pieces
+
+
+def _tiles_touched(box: Box, size: int) -> list[tuple[int, int]]:
+    rows, columns = range(box.south // size, box.north // size + 1), range(box.west // size, box.east // size + 1)
+    return [(row, column) for row in rows for column in columns]

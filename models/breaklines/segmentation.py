@@ -1,0 +1,112 @@
+"""Which points belong to the patch on either side of an edge.
+
+The paper grows each patch from three seeds that an operator picks (section 8.3.1). Here a window's cross-section is
+fitted as a polyline, z = ground(s, t) + Σ Δₖ·max(t − tₖ, 0), with a knot for the edge and one for each near partner.
+All places of the knots are tried, so no start is needed, and the patches are the points between them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from models.breaklines.ribbon import Windows
+
+KNOTS = np.arange(-5.5, 5.6, 0.25)
+OWN = np.flatnonzero(np.abs(KNOTS) <= 2.25)  # where the edge itself may lie
+RIGHT, LEFT, EDGE = 0, 1, 2
+FINEST_NOISE = 0.004  # cells
+
+
+@dataclass(frozen=True)
+class Sections:
+    knots: np.ndarray  # t of the right partner, the left partner and the edge; a missing partner is at ∓∞
+    bends: np.ndarray  # Δ at each
+    ground: np.ndarray  # the coefficients of `_smooth_terms`
+    weights: np.ndarray  # small for outliers
+    noise: np.ndarray
+    rounding: np.ndarray  # the log of how much better a polynomial fits the section
+
+    def patch(self, side: int, along: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """The heights of the facet to this side of the edge, continued beyond its knots."""
+        heights = (_smooth_terms(along, across) @ self.ground[..., None])[..., 0]
+        for knot in (RIGHT, EDGE) if side == LEFT else (RIGHT,):
+            heights += self.bends[:, knot, None] * (across - np.nan_to_num(self.knots[:, knot, None], neginf=0))
+        return heights
+
+
+def segment(windows: Windows, sign: int) -> Sections:
+    smooth = _smooth_terms(windows.along, windows.across)
+    level = (windows.heights * windows.weights).sum(axis=1) / np.maximum(windows.weights.sum(axis=1), 1)
+    heights = windows.heights - level[:, None]
+    knots = _search(windows, smooth, heights, sign)
+    hinges = np.where(np.isfinite(knots[:, None]), np.maximum(windows.across[..., None] - knots[:, None], 0), 0)
+    terms, weights = np.concatenate([smooth, hinges], axis=-1), windows.weights
+    count = windows.weights.sum(axis=1).astype(int)
+    for _ in range(2):
+        solution, residuals = _fit(terms, heights, weights)
+        sizes = np.sort(np.where(windows.weights > 0, np.abs(residuals), 1e3), axis=1)
+        median = sizes[np.arange(len(sizes)), np.minimum(count // 2, sizes.shape[1] - 1)]
+        noise = np.maximum(1.4826 * median * np.sqrt(count / np.maximum(count - 8, 1)), FINEST_NOISE)
+        weights = windows.weights / (1 + (residuals / (3 * noise[:, None])) ** 4)
+    solution[:, 0] += level
+    rounding = np.log(_misfit(terms, heights, weights) / _misfit(_polynomial(windows, smooth), heights, weights))
+    return Sections(knots, solution[:, -3:], solution[:, :-3], weights, noise, rounding)
+
+
+def _smooth_terms(along: np.ndarray, across: np.ndarray) -> np.ndarray:
+    s = along / 8
+    return np.stack([np.ones_like(s), s, s * s, across, s * across], axis=-1)
+
+
+def _polynomial(windows: Windows, smooth: np.ndarray) -> np.ndarray:
+    """The terms of a smooth section with as many unknowns as the polyline: two for each knot."""
+    powers = np.cumprod(np.repeat(windows.across[..., None] / 3, 8, axis=-1), axis=-1)[..., 1:]
+    used = np.arange(7) < 3 + 2 * np.isfinite(windows.partners).sum(axis=1, keepdims=True)
+    return np.concatenate([smooth, powers * used[:, None]], axis=-1)
+
+
+def _misfit(terms: np.ndarray, heights: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (weights * _fit(terms, heights, weights)[1] ** 2).sum(axis=1) + 1e-6
+
+
+def _fit(terms: np.ndarray, heights: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted least squares in each window: the coefficients and the residuals."""
+    weighted = (terms * weights[..., None]).mT
+    solution = np.linalg.solve(weighted @ terms + 1e-4 * np.eye(terms.shape[-1]), weighted @ heights[..., None])
+    return solution[..., 0], heights - (terms @ solution)[..., 0]
+
+
+def _search(windows: Windows, smooth: np.ndarray, heights: np.ndarray, sign: int) -> np.ndarray:
+    """The knots that lower the sum of squares most, with the edge bent by `sign` and its partners the other way."""
+    hinges = np.maximum(windows.across[..., None] - KNOTS, 0)
+    terms = np.concatenate([smooth, hinges, sign * heights[..., None]], axis=-1) * windows.weights[..., None]
+    gram, k = terms.mT @ terms, smooth.shape[-1]
+    gram = gram[:, k:, k:] - gram[:, k:, :k] @ np.linalg.solve(gram[:, :k, :k] + 1e-6 * np.eye(k), gram[:, :k, k:])
+    gram += 1e-3 * np.eye(gram.shape[1])
+
+    paired = np.isfinite(windows.partners)
+    expected = np.nan_to_num(windows.partners) * [-1, 1]
+    index = np.empty((len(gram), 3), int)
+    index[:, :EDGE] = np.abs(expected[..., None] - KNOTS).argmin(axis=-1)
+    lone = np.maximum(gram[:, OWN, -1], 0) ** 2 / gram[:, OWN, OWN]
+    index[:, EDGE] = OWN[(lone - 1e-9 * np.abs(KNOTS[OWN])).argmax(axis=1)]
+    for side, way in ((RIGHT, -1), (LEFT, 1)):
+        rows = np.flatnonzero(paired[:, side])
+        if len(rows) == 0:
+            continue
+        # With the other side's partner held where it is, try every pair of the edge and this partner.
+        held = gram[rows, index[rows, 1 - side]] * paired[rows, 1 - side, None]
+        pivot = gram[rows, index[rows, 1 - side], index[rows, 1 - side]]
+        rest = gram[rows] - held[:, :, None] * held[:, None] / (pivot[:, None, None] + 1e-3)
+        squares, pulls = np.diagonal(rest, 0, 1, 2)[:, :-1], rest[:, -1, :-1]
+        a, b, c = squares[:, OWN, None], rest[:, OWN, :-1], squares[:, None]
+        p, q = pulls[:, OWN, None], pulls[:, None]
+        determinant = np.maximum(a * c - b * b, 1e-12)
+        own, partner = (c * p - b * q) / determinant, (a * q - b * p) / determinant
+        other = np.where(paired[rows, 1 - side], KNOTS[index[rows, 1 - side]], -way * np.inf)[:, None, None]
+        allowed = (way * (KNOTS - KNOTS[OWN, None]) > 0) & (way * (KNOTS[OWN, None] - other) > 0)
+        allowed &= np.abs(KNOTS - expected[rows, side, None, None]) <= 2.25
+        gains = np.where(allowed, np.where((own > 0) & (partner < 0), own * p + partner * q, 0), -1)
+        edge, index[rows, side] = np.divmod(gains.reshape(len(rows), -1).argmax(axis=1), len(KNOTS))
+        index[rows, EDGE] = OWN[edge]
+    return np.where(np.c_[paired, np.ones(len(gram), bool)], KNOTS[index], [-np.inf, np.inf, 0])
