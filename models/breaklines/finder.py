@@ -14,7 +14,7 @@ from models.breaklines.cells import Box, Cells, to_cells
 from models.breaklines.detail import Detail, detail_for, spacing_of
 from models.breaklines.hints import follow
 from models.breaklines.lines import BreakLine, distinct, finish
-from models.breaklines.refinement import Method, refine
+from models.breaklines.refinement import Method, Refiner
 from models.breaklines.ribbon import STRIDE, WIDTH
 from models.breaklines.ridges import HALO, ridge_nodes
 from models.breaklines.rough import RoughLine, link
@@ -68,20 +68,17 @@ class Finder:
 
     def vertices(self, read: Reader, batch: Batch) -> list[np.ndarray]:
         ground, edges = self._ground(read, batch.box), Cells.of_marks(batch.marks, batch.signs, batch.box)
-        return [
-            refine(piece.stations, piece.sign, ground, edges, self.least_bend, self.method)[piece.kept]
-            for piece in batch.pieces
-        ]
+        refine = Refiner(ground, edges, self.least_bend, self.method)
+        return [refine(piece.stations, piece.sign)[:, piece.kept] for piece in batch.pieces]
 
     def lines(self, rough: Sequence[RoughLine], refined: Iterable[tuple[Piece, np.ndarray]]) -> list[BreakLine]:
-        parts = defaultdict(list)
-        for piece, vertices in sorted(refined, key=lambda pair: (pair[0].line, pair[0].order)):
-            parts[piece.line].append(vertices)
-        lines = [
-            line
-            for number, vertices in parts.items()
-            for line in finish(rough[number], np.concatenate(vertices), self.detail.cell, self.least_bend)
-        ]
+        by_line, lines = defaultdict(list), []
+        for piece, rows in sorted(refined, key=lambda pair: (pair[0].line, pair[0].order)):
+            by_line[piece.line].append(rows)
+        for number, parts in by_line.items():
+            for row in range(max(map(len, parts))):
+                vertices = [rows[row] if row < len(rows) else np.zeros_like(rows[0]) for rows in parts]
+                lines += finish(rough[number], np.concatenate(vertices), self.detail.cell, self.least_bend)
         return distinct(lines, self.detail.cell) if any(line.drawn for line in rough) else lines
 
     def _ground(self, read: Reader, box: Box) -> Cells:

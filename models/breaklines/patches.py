@@ -48,6 +48,11 @@ class Patch:
         slope = way * (beside - on)
         return cls(on - slope * edge, slope, variance * sections.noise**2, weights.sum(axis=1))
 
+    def where(self, chosen: np.ndarray, other: "Patch") -> "Patch":
+        """This patch in the windows `chosen`, and the other elsewhere."""
+        parts = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Patch(*(np.where(chosen, mine.T, theirs.T).T for mine, theirs in parts))
+
 
 @dataclass(frozen=True)
 class Side:

@@ -1,14 +1,16 @@
 """From a stretch of rough line to the 3D edge beside it, with its uncertainty."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from models.breaklines.cells import Cells
 from models.breaklines.intersection import Gap, gap_between, settle, start_point, trace
 from models.breaklines.patches import Blend, Patch, Side
 from models.breaklines.ribbon import STRIDE, Ribbon, Windows
-from models.breaklines.segmentation import EDGE, LEFT, RIGHT, segment
+from models.breaklines.segmentation import EDGE, LEFT, RIGHT, Sections, segment, twin_knots
 from models.breaklines.walls import Walls
 
 Method = Literal["snake", "trace"]
@@ -22,59 +24,90 @@ VERTEX = np.dtype(
 FAINTEST = 0.6  # of the least bend
 FEWEST = 4.0  # points in a patch
 STRAY = 3.0  # cells from the rough line
-WALL_SIGMA = 0.2  # cells
+VAGUEST = 0.7  # standard deviation in plan, in cells
+MERGED = 0.08  # the rounding from which an edge may be two
+# Measured on synthetic scenes, in cells: a wall's error in plan, and what points in the wrong patch add to a crease's.
+WALL_SIGMA, MISFIT = 0.13, 0.07
 TRACING_STEP = 0.5
 
 
-def refine(
-    stations: np.ndarray, sign: int, ground: Cells, edges: Cells, least_bend: float, method: Method
-) -> np.ndarray:
-    ribbon = Ribbon(stations)
-    windows = Windows.of(ribbon, sign, ground, edges)
-    sections = segment(windows, sign)
-    walls = Walls.of(windows, sections)
-    right, left = (Patch.fit(windows, sections, side) for side in (RIGHT, LEFT))
-    vertices = np.zeros(len(stations), VERTEX)
-    offsets, index = np.zeros(len(stations)), np.arange(len(stations))
+@dataclass(frozen=True)
+class Refiner:
+    ground: Cells
+    edges: Cells  # the signs of all rough lines
+    least_bend: float
+    method: Method
 
-    bend = sign * (left.slope - right.slope)[:, STRIDE]
-    meeting = sign * (right.level - left.level)[:, STRIDE] / np.maximum(bend, 1e-9)
-    creased = (np.minimum(bend, sign * sections.bends[:, EDGE]) >= FAINTEST * least_bend) & ~walls.found
-    creased &= (np.minimum(right.support, left.support) >= FEWEST) & (np.abs(meeting) < STRAY)
-    creased &= np.sqrt(right.variance + left.variance) < 0.7 * bend
-    crease = Blend(windows.centres, creased)
-    if creased.any():
-        first, second = (Side(crease(patch.level), crease(patch.slope)) for patch in (right, left))
-        gap = gap_between(first, second)
-        offsets = _by_snake(gap, crease(meeting)) if method == "snake" else _by_tracing(gap, crease(meeting))
-        at, steepness = index + 1j * offsets, np.maximum(np.abs(second.slope - first.slope), 1e-3)
-        on_right, on_left, variances = first(at), second(at), (crease(right.variance), crease(left.variance))
+    def __call__(self, stations: np.ndarray, sign: int) -> np.ndarray:
+        """A row of vertices for the edge. Where it is really two, there are rows for the right and the left too."""
+        ribbon = Ribbon(stations)
+        windows = Windows.of(ribbon, sign, self.ground, self.edges)
+        sections = segment(windows, sign)
+        single = self._edge(ribbon, windows, sections, sign)
+        if (sections.rounding > MERGED).sum() < 3:
+            return single[None]
+        knots = twin_knots(windows, sections, sign)
+        twinned = (_around(np.isfinite(knots[:, 0])) > 0.5) & (_around(sections.rounding) > MERGED)
+        twinned_here = twinned & np.isfinite(knots[:, 0])
+        if twinned_here.sum() < 3:
+            return single[None]
+        blend, split = Blend(windows.centres, twinned_here), Blend(windows.centres, twinned).cover > 0.5
+        right, left = (blend(np.nan_to_num(knots[:, side])) for side in (RIGHT, LEFT))
+        rows = [single]
+        for own, other in ((right, left), (left, right)):
+            moved = Ribbon(ribbon.place(own))
+            windows = Windows.of(moved, sign, self.ground, self.edges, twin=other - own)
+            rows.append(self._edge(moved, windows, segment(windows, sign), sign))
+            rows[-1]["found"] &= split
+        single["found"] &= ~split
+        return np.stack(rows)
+
+    def _edge(self, ribbon: Ribbon, windows: Windows, sections: Sections, sign: int) -> np.ndarray:
+        walls, vertices = Walls.of(windows, sections), np.zeros(len(ribbon.stations), VERTEX)
+        right, left = (Patch.fit(windows, sections, side) for side in (RIGHT, LEFT))
+        bend = sign * (left.slope - right.slope)[:, STRIDE]
+        meeting = sign * (right.level - left.level)[:, STRIDE] / np.maximum(bend, 1e-9)
+        creased = (np.minimum(bend, sign * sections.bends[:, EDGE]) >= FAINTEST * self.least_bend) & ~walls.found
+        creased &= (np.minimum(right.support, left.support) >= FEWEST) & (np.abs(meeting) < STRAY)
+        creased &= np.sqrt(right.variance + left.variance) < VAGUEST * bend
+        own = right.where(walls.side == LEFT, left)
+        crease, wall = Blend(windows.centres, creased), Blend(windows.centres, walls.found & (own.support >= FEWEST))
+        offsets, cover = np.zeros(len(vertices)), crease.cover + wall.cover
+        if crease.cover.any():
+            offsets = self._intersect(right, left, crease, crease(meeting), vertices)
+            vertices["rounding"] = crease(sections.rounding)
+        if wall.cover.any():
+            share = wall.cover / np.maximum(cover, 1e-9)
+            offsets += share * (walls.offsets(ribbon, windows) - offsets)
+            rim = Side(wall(own.level), wall(own.slope))(np.arange(len(offsets)) + 1j * offsets)
+            vertices["height"] += share * (rim - vertices["height"])
+            mostly = share > 0.5
+            vertices["rise"][mostly] = wall(walls.rise)[mostly]
+            vertices["sigma_height"][mostly] = np.sqrt(wall(own.variance))[mostly]
+            for name, value in (("sigma_plan", WALL_SIGMA), ("closure", 0), ("rounding", 0), ("bend", np.nan)):
+                vertices[name][mostly] = value
+        vertices["position"] = ribbon.place(offsets)
+        vertices["found"] = (cover > 0.4) & (np.abs(offsets) < STRAY) & _among_points(windows, offsets)
+        return vertices
+
+    def _intersect(self, right: Patch, left: Patch, blend: Blend, start: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """t of the line where the patches meet. Its heights and their uncertainty go into the vertices `out`."""
+        first, second = (Side(blend(patch.level), blend(patch.slope)) for patch in (right, left))
+        offsets = (_by_snake if self.method == "snake" else _by_tracing)(gap_between(first, second), start)
+        at, steepness = np.arange(len(start)) + 1j * offsets, np.maximum(np.abs(second.slope - first.slope), 1e-3)
+        on_right, on_left = first(at), second(at)
         # The flatter side knows the height better, since an error in plan does not move it.
         share = (first.slope**2 + 1e-4) / (first.slope**2 + second.slope**2 + 2e-4)
-        vertices["height"], vertices["closure"] = on_right + share * (on_left - on_right), np.abs(on_left - on_right)
-        vertices["bend"], vertices["sigma_plan"] = steepness, np.sqrt(sum(variances)) / steepness
-        vertices["sigma_height"] = np.hypot(second.slope * variances[0] ** 0.5, first.slope * variances[1] ** 0.5)
-        vertices["sigma_height"] /= steepness
-        vertices["rounding"] = crease(sections.rounding)
+        out["height"], out["closure"] = on_right + share * (on_left - on_right), np.abs(on_left - on_right)
+        right_sigma, left_sigma = np.sqrt(blend(right.variance)), np.sqrt(blend(left.variance))
+        out["bend"], out["sigma_plan"] = steepness, np.hypot(np.hypot(right_sigma, left_sigma) / steepness, MISFIT)
+        out["sigma_height"] = np.hypot(second.slope * right_sigma, first.slope * left_sigma) / steepness
+        return offsets
 
-    cover, own_right = crease.cover, walls.side == LEFT
-    standing = walls.found & (np.where(own_right, right.support, left.support) >= FEWEST)
-    if standing.any():
-        wall = Blend(windows.centres, standing)
-        own = Side(
-            wall(np.where(own_right[:, None], right.level, left.level)),
-            wall(np.where(own_right[:, None], right.slope, left.slope)),
-        )
-        cover, share = cover + wall.cover, wall.cover / np.maximum(cover + wall.cover, 1e-9)
-        offsets += share * (walls.offsets(ribbon, windows) - offsets)
-        vertices["height"] += share * (own(index + 1j * offsets) - vertices["height"])
-        mostly = share > 0.5
-        vertices["rise"][mostly] = wall(walls.rise)[mostly]
-        vertices["sigma_height"][mostly] = wall(np.where(own_right, right.variance, left.variance))[mostly] ** 0.5
-        vertices["sigma_plan"][mostly], vertices["closure"][mostly], vertices["bend"][mostly] = WALL_SIGMA, 0, np.nan
-    vertices["position"] = ribbon.place(offsets)
-    vertices["found"] = (cover > 0.4) & (np.abs(offsets) < STRAY) & _among_points(windows, offsets)
-    return vertices
+
+def _around(values: np.ndarray) -> np.ndarray:
+    """The mean over many windows, so that a decision does not flicker."""
+    return ndimage.uniform_filter1d(values * 1.0, 13)
 
 
 def _by_snake(gap: Gap, start: np.ndarray) -> np.ndarray:

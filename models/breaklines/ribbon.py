@@ -60,11 +60,17 @@ class Windows:
     partners: np.ndarray  # the distance of a near opposite edge to the right and to the left, or NaN
 
     @classmethod
-    def of(cls, ribbon: Ribbon, sign: int, ground: Cells, edges: Cells) -> "Windows":
-        """`edges` holds the signs of all rough lines. A patch ends at the next, or just beyond a near partner."""
+    def of(cls, ribbon: Ribbon, sign: int, ground: Cells, edges: Cells, twin: np.ndarray | None = None) -> "Windows":
+        """`edges` holds the signs of all rough lines. A patch ends at the next, or just beyond a near partner.
+
+        `twin` is t of one more edge, which `edges` lacks.
+        """
         count = len(ribbon.stations)
         centres = np.rint(np.linspace(0, count - 1, -(-(count - 1) // STRIDE) + 1)).astype(int)
         partner, limit = _neighbours(ribbon, sign, edges)
+        if twin is not None:
+            side = int(twin.mean() > 0)
+            partner[side], limit[side] = np.nan, np.abs(twin)
         station, local, heights = ribbon.gather(ground)
         kept = np.abs(local.imag) < limit[(local.imag > 0).astype(int), station]
         station, local, heights = np.r_[station[kept], count + STRIDE], np.r_[local[kept], 0], np.r_[heights[kept], 0]

@@ -36,11 +36,9 @@ class Sections:
 
 def segment(windows: Windows, sign: int) -> Sections:
     smooth = _smooth_terms(windows.along, windows.across)
-    level = (windows.heights * windows.weights).sum(axis=1) / np.maximum(windows.weights.sum(axis=1), 1)
-    heights = windows.heights - level[:, None]
+    level, heights = _levelled(windows)
     knots = _search(windows, smooth, heights, sign)
-    hinges = np.where(np.isfinite(knots[:, None]), np.maximum(windows.across[..., None] - knots[:, None], 0), 0)
-    terms, weights = np.concatenate([smooth, hinges], axis=-1), windows.weights
+    terms, weights = np.concatenate([smooth, _hinges(windows.across, knots)], axis=-1), windows.weights
     count = windows.weights.sum(axis=1).astype(int)
     for _ in range(2):
         solution, residuals = _fit(terms, heights, weights)
@@ -53,13 +51,30 @@ def segment(windows: Windows, sign: int) -> Sections:
     return Sections(knots, solution[:, -3:], solution[:, :-3], weights, noise, rounding)
 
 
+def twin_knots(windows: Windows, sections: Sections, sign: int) -> np.ndarray:
+    """t of two edges that the rough line has merged, as beside a narrow crown. NaN where there is just one."""
+    smooth, (_, heights) = _smooth_terms(windows.along, windows.across), _levelled(windows)
+    given = np.concatenate([smooth, _hinges(windows.across, sections.knots[:, :EDGE])], axis=-1)
+    apart = KNOTS - KNOTS[OWN, None]
+    allowed = (apart >= 1) & (apart <= 4.5)
+    knots = KNOTS[np.column_stack(_best_pair(_gram(windows, given, sign * heights), allowed, second_sign=1))]
+    twins = _misfit(np.concatenate([given, _hinges(windows.across, knots)], axis=-1), heights, sections.weights)
+    rounded = _misfit(_polynomial(windows, smooth), heights, sections.weights)
+    return np.where((twins < rounded)[:, None], knots, np.nan)
+
+
+def _levelled(windows: Windows) -> tuple[np.ndarray, np.ndarray]:
+    level = (windows.heights * windows.weights).sum(axis=1) / np.maximum(windows.weights.sum(axis=1), 1)
+    return level, windows.heights - level[:, None]
+
+
 def _smooth_terms(along: np.ndarray, across: np.ndarray) -> np.ndarray:
     s = along / 8
     return np.stack([np.ones_like(s), s, s * s, across, s * across], axis=-1)
 
 
 def _polynomial(windows: Windows, smooth: np.ndarray) -> np.ndarray:
-    """The terms of a smooth section with as many unknowns as the polyline: two for each knot."""
+    """The terms of a smooth section with one unknown more than the polyline, which has two for each knot."""
     powers = np.cumprod(np.repeat(windows.across[..., None] / 3, 8, axis=-1), axis=-1)[..., 1:]
     used = np.arange(7) < 3 + 2 * np.isfinite(windows.partners).sum(axis=1, keepdims=True)
     return np.concatenate([smooth, powers * used[:, None]], axis=-1)
@@ -78,12 +93,7 @@ def _fit(terms: np.ndarray, heights: np.ndarray, weights: np.ndarray) -> tuple[n
 
 def _search(windows: Windows, smooth: np.ndarray, heights: np.ndarray, sign: int) -> np.ndarray:
     """The knots that lower the sum of squares most, with the edge bent by `sign` and its partners the other way."""
-    hinges = np.maximum(windows.across[..., None] - KNOTS, 0)
-    terms = np.concatenate([smooth, hinges, sign * heights[..., None]], axis=-1) * windows.weights[..., None]
-    gram, k = terms.mT @ terms, smooth.shape[-1]
-    gram = gram[:, k:, k:] - gram[:, k:, :k] @ np.linalg.solve(gram[:, :k, :k] + 1e-6 * np.eye(k), gram[:, :k, k:])
-    gram += 1e-3 * np.eye(gram.shape[1])
-
+    gram = _gram(windows, smooth, sign * heights)
     paired = np.isfinite(windows.partners)
     expected = np.nan_to_num(windows.partners) * [-1, 1]
     index = np.empty((len(gram), 3), int)
@@ -97,16 +107,32 @@ def _search(windows: Windows, smooth: np.ndarray, heights: np.ndarray, sign: int
         # With the other side's partner held where it is, try every pair of the edge and this partner.
         held = gram[rows, index[rows, 1 - side]] * paired[rows, 1 - side, None]
         pivot = gram[rows, index[rows, 1 - side], index[rows, 1 - side]]
-        rest = gram[rows] - held[:, :, None] * held[:, None] / (pivot[:, None, None] + 1e-3)
-        squares, pulls = np.diagonal(rest, 0, 1, 2)[:, :-1], rest[:, -1, :-1]
-        a, b, c = squares[:, OWN, None], rest[:, OWN, :-1], squares[:, None]
-        p, q = pulls[:, OWN, None], pulls[:, None]
-        determinant = np.maximum(a * c - b * b, 1e-12)
-        own, partner = (c * p - b * q) / determinant, (a * q - b * p) / determinant
         other = np.where(paired[rows, 1 - side], KNOTS[index[rows, 1 - side]], -way * np.inf)[:, None, None]
         allowed = (way * (KNOTS - KNOTS[OWN, None]) > 0) & (way * (KNOTS[OWN, None] - other) > 0)
         allowed &= np.abs(KNOTS - expected[rows, side, None, None]) <= 2.25
-        gains = np.where(allowed, np.where((own > 0) & (partner < 0), own * p + partner * q, 0), -1)
-        edge, index[rows, side] = np.divmod(gains.reshape(len(rows), -1).argmax(axis=1), len(KNOTS))
-        index[rows, EDGE] = OWN[edge]
+        rest = gram[rows] - held[:, :, None] * held[:, None] / (pivot[:, None, None] + 1e-3)
+        index[rows, EDGE], index[rows, side] = _best_pair(rest, allowed, second_sign=-1)
     return np.where(np.c_[paired, np.ones(len(gram), bool)], KNOTS[index], [-np.inf, np.inf, 0])
+
+
+def _hinges(across: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(knots[:, None]), np.maximum(across[..., None] - knots[:, None], 0), 0)
+
+
+def _gram(windows: Windows, given: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """The products of the hinges at all `KNOTS` and, last, the heights, once the terms `given` have had their share."""
+    hinges = np.maximum(windows.across[..., None] - KNOTS, 0)
+    terms = np.concatenate([given, hinges, heights[..., None]], axis=-1) * windows.weights[..., None]
+    gram, k = terms.mT @ terms, given.shape[-1]
+    gram = gram[:, k:, k:] - gram[:, k:, :k] @ np.linalg.solve(gram[:, :k, :k] + 1e-6 * np.eye(k), gram[:, :k, k:])
+    return gram + 1e-3 * np.eye(gram.shape[1])
+
+
+def _best_pair(gram: np.ndarray, allowed: np.ndarray, second_sign: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices into `KNOTS`, of one among `OWN` that bends upwards and of a second that bends by its sign."""
+    squares, pulls = np.diagonal(gram, 0, 1, 2)[:, :-1], gram[:, -1, :-1]
+    a, b, c, p, q = squares[:, OWN, None], gram[:, OWN, :-1], squares[:, None], pulls[:, OWN, None], pulls[:, None]
+    first, second = c * p - b * q, a * q - b * p  # Cramer's rule
+    gains = (first * p + second * q) / np.maximum(a * c - b * b, 1e-12) * ((first > 0) & (second_sign * second > 0))
+    own, other = np.divmod(np.where(allowed, gains, -1).reshape(len(gram), -1).argmax(axis=1), len(KNOTS))
+    return OWN[own], other
