@@ -79,7 +79,7 @@ class Finder:
             for row in range(max(map(len, parts))):
                 vertices = [rows[row] if row < len(rows) else np.zeros_like(rows[0]) for rows in parts]
                 lines += finish(rough[number], np.concatenate(vertices), self.detail.cell, self.least_bend)
-        return distinct(lines, self.detail.cell) if any(line.drawn for line in rough) else lines
+        return distinct(lines, 0.7 * self.detail.cell)
 
     def _ground(self, read: Reader, box: Box) -> Cells:
         return Cells.of_ground(*read(box.bounds(self.detail.cell)), self.detail.cell, box)

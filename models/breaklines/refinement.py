@@ -10,6 +10,7 @@ from models.breaklines.cells import Cells
 from models.breaklines.intersection import Gap, gap_between, settle, start_point, trace
 from models.breaklines.patches import Blend, Patch, Side
 from models.breaklines.ribbon import STRIDE, Ribbon, Windows
+from models.breaklines.rough import smoothed
 from models.breaklines.segmentation import EDGE, LEFT, RIGHT, Sections, segment, twin_knots
 from models.breaklines.walls import Walls
 
@@ -25,9 +26,11 @@ FAINTEST = 0.6  # of the least bend
 FEWEST = 4.0  # points in a patch
 STRAY = 3.0  # cells from the rough line
 VAGUEST = 0.7  # standard deviation in plan, in cells
+STEADY = 400.0
 MERGED = 0.08  # the rounding from which an edge may be two
 # Measured on synthetic scenes, in cells: a wall's error in plan, and what points in the wrong patch add to a crease's.
 WALL_SIGMA, MISFIT = 0.13, 0.07
+OVERSHOOT = 0.15  # cells by which a line may lie above or below all points near it
 TRACING_STEP = 0.5
 
 
@@ -46,6 +49,9 @@ class Refiner:
         single = self._edge(ribbon, windows, sections, sign)
         if (sections.rounding > MERGED).sum() < 3:
             return single[None]
+        ribbon = Ribbon(smoothed(stations, STEADY))  # the rough line sways from one twin to the other
+        windows = Windows.of(ribbon, sign, self.ground, self.edges)
+        sections = segment(windows, sign)
         knots = twin_knots(windows, sections, sign)
         twinned = (_around(np.isfinite(knots[:, 0])) > 0.5) & (_around(sections.rounding) > MERGED)
         twinned_here = twinned & np.isfinite(knots[:, 0])
@@ -86,7 +92,11 @@ class Refiner:
             vertices["sigma_height"][mostly] = np.sqrt(wall(own.variance))[mostly]
             for name, value in (("sigma_plan", WALL_SIGMA), ("closure", 0), ("rounding", 0), ("bend", np.nan)):
                 vertices[name][mostly] = value
-        vertices["position"] = ribbon.place(offsets)
+        # Where an edge turns or steepens within a window, the splines can meet high in the air.
+        low, high = _range_nearby(windows, offsets)
+        held = np.clip(vertices["height"], low - OVERSHOOT, high + OVERSHOOT)
+        vertices["sigma_height"] = np.hypot(vertices["sigma_height"], held - vertices["height"])
+        vertices["position"], vertices["height"] = ribbon.place(offsets), held
         vertices["found"] = (cover > 0.4) & (np.abs(offsets) < STRAY) & _among_points(windows, offsets)
         return vertices
 
@@ -131,6 +141,16 @@ def _by_tracing(gap: Gap, start: np.ndarray) -> np.ndarray:
             reached = np.arange(max(np.ceil(line[0].real), 0), min(line[-1].real, count - 0.5), dtype=int)
             offsets[reached], passed[reached] = np.interp(reached, np.real(line), np.imag(line)), True
     return offsets
+
+
+def _range_nearby(windows: Windows, offsets: np.ndarray) -> np.ndarray:
+    """The least and the greatest height within two cells of the line. No limits where there are too few points."""
+    near = (windows.weights > 0) & (np.abs(windows.across - offsets[windows.station]) < 2)
+    extremes = np.full((2, len(offsets)), -np.inf)
+    for row, way in zip(extremes, (-1, 1), strict=True):
+        np.maximum.at(row, windows.station[near], way * windows.heights[near])
+    counts = ndimage.convolve1d(np.bincount(windows.station[near], minlength=len(offsets)), np.ones(5))
+    return np.where(counts >= 12, ndimage.maximum_filter1d(extremes, 5), np.inf) * [[-1], [1]]
 
 
 def _among_points(windows: Windows, offsets: np.ndarray) -> np.ndarray:

@@ -48,12 +48,15 @@ def link(nodes: np.ndarray, least_bend: float) -> list[RoughLine]:
     return lines
 
 
-def stations_along(vertices: np.ndarray, stiffness: float = STIFFNESS) -> np.ndarray:
-    even = resampled(vertices)
-    # The snake shrinks bends. Smoothing what it removed, and adding that back, restores them.
-    rows = np.c_[even.real, even.imag]
+def stations_along(vertices: np.ndarray) -> np.ndarray:
+    return resampled(smoothed(resampled(vertices), STIFFNESS))
+
+
+def smoothed(stations: np.ndarray, stiffness: float) -> np.ndarray:
+    """The snake shrinks bends. Smoothing what it removed, and adding that back, restores them."""
+    rows = np.c_[stations.real, stations.imag]
     smooth = smooth_polyline(rows, beta=stiffness)
-    return resampled((smooth + smooth_polyline(rows - smooth, beta=4 * stiffness)) @ np.array([1, 1j]))
+    return (smooth + smooth_polyline(rows - smooth, beta=4 * stiffness)) @ np.array([1, 1j])
 
 
 def resampled(vertices: np.ndarray) -> np.ndarray:

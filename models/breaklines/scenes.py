@@ -49,6 +49,12 @@ class Earthwork:
         positions = random.uniform(0, self.size, (round(density * self.size**2), 2)) @ np.array([1, 1j])
         return positions, self.heights(positions) + random.normal(0, noise, len(positions))
 
+    def pixels(self, seed: int, pixel: float = 1.0, noise: float = 0.06) -> tuple[np.ndarray, np.ndarray]:
+        """The centres of a raster's pixels, row by row from the north, and their measured heights."""
+        steps = (np.arange(self.size // pixel) + 0.5) * pixel
+        positions = (steps + 1j * steps[::-1, None]).ravel()
+        return positions, self.heights(positions) + np.random.default_rng(seed).normal(0, noise, len(positions))
+
     def _ground(self, positions: np.ndarray) -> np.ndarray:
         waves = np.sin(positions.real / 11 + self.phase) * np.cos(positions.imag / 14 - self.phase)
         return self.base + (positions * np.conj(self.tilt)).real + self.swell * waves
