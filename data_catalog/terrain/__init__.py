@@ -1,0 +1,1 @@
+"""Height sources, and what is made of them."""

@@ -1,0 +1,1 @@
+"""Telling the ground from what stands on it."""

@@ -1,0 +1,1 @@
+"""The steps from clouds and rasters to a terrain model."""
