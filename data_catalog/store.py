@@ -1,10 +1,14 @@
 """Intermediate results on disk, where tasks on any worker and later runs find them."""
 
 import errno
+import io
+import math
+import mmap
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +41,17 @@ def save_array(path: Path, array: np.ndarray) -> None:
 
 
 def load_array(path: Path) -> np.ndarray:
-    return np.asarray(np.load(path, mmap_mode="r"))
+    """Mapped into memory, read-only. `np.load` would spend longer on the header than a task does on a window."""
+    with path.open("rb", buffering=0) as file:
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    start = 10 + int.from_bytes(mapped[8:10], "little")
+    shape, fortran_order, dtype = _header(mapped[8:start])
+    return np.frombuffer(mapped, dtype, math.prod(shape), start).reshape(shape, order="F" if fortran_order else "C")
+
+
+@lru_cache(maxsize=64)
+def _header(text: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    return np.lib.format.read_array_header_1_0(io.BytesIO(text))
 
 
 @dataclass(frozen=True)
@@ -59,9 +73,11 @@ class ChunkStore:
     def read(self, window: Grid, layers: slice = slice(None)) -> np.ndarray:
         result = np.zeros((len(range(self.layers)[layers]), *window.shape), self.dtype)
         for chunk in window.blocks(self.size):
-            if self.path(chunk).exists():
+            try:
                 values = load_array(self.path(chunk))
-                stored = chunk.part(0, 0, *values.shape[1:])
-                if shared := stored.overlap(window):
-                    result[:, *shared.within(window)] = values[layers, *shared.within(stored)]
+            except FileNotFoundError:
+                continue
+            stored = chunk.part(0, 0, *values.shape[1:])
+            if shared := stored.overlap(window):
+                result[:, *shared.within(window)] = values[layers, *shared.within(stored)]
         return result

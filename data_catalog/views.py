@@ -9,7 +9,6 @@ import shapely
 
 from data_catalog.fingerprints import fingerprint
 from data_catalog.heights import Dtm
-from data_catalog.rasters import window_around
 from data_catalog.scenes import Scene
 from data_catalog.surveys import Survey
 from models.compose.clouds import Light
@@ -17,7 +16,7 @@ from models.detection.survey import CELL_PX, COVER, DETAIL, ROOFS
 from models.geometry.grid import Grid, as_complex, as_pairs
 from models.matching.ties import Picture, Ties
 from models.membrane.placement import Placement
-from models.rectify.resample import reach, resample
+from models.rectify.resample import resample, window_for
 from models.rectify.triangle import by_triangle
 from models.sensors.sensor import Heights
 
@@ -36,6 +35,10 @@ class View:
     @property
     def scene(self) -> Scene:
         return self.survey.scene
+
+    def targets(self, grid: Grid) -> np.ndarray | None:
+        """The grid's places, if heights are needed at them."""
+        return grid.centres() if self.dtm else None
 
     def heights(self, targets: np.ndarray | None) -> Heights:
         """Always taken at the *corrected* position: a pointing error displaces the terrain lookup too."""
@@ -90,10 +93,14 @@ class View:
     def _evidence(self, layer: int, starts: np.ndarray, targets: np.ndarray | None) -> Picture:
         def read(window: Grid) -> Picture:
             stored = self.survey.evidence.read(window, slice(layer, layer + 1))
-            return (stored - np.float32(1)) / 254, stored[0] > 0
+            return stored, stored[0] > 0
 
-        pixels = self.pixels(starts, targets) / self.scene.reduction
+        pixels = self.pixels(starts, targets)
+        if self.scene.reduction > 1:
+            pixels *= 1 / self.scene.reduction
         values, found = _sample(read, self.survey.cells.finer(CELL_PX), 1, pixels, "cubic")
+        values -= found
+        values *= 1 / 254
         return values[0], found
 
     def roofs(self, starts: np.ndarray, targets: np.ndarray | None) -> Picture:
@@ -107,7 +114,7 @@ class View:
             stored = self.survey.summary.read(window)
             return stored, stored[COVER] > 0
 
-        pixels = self.pixels(by_triangle(placement, grid), grid.centres()) / (self.scene.reduction * CELL_PX)
+        pixels = self.pixels(by_triangle(placement, grid), self.targets(grid)) * (1 / (self.scene.reduction * CELL_PX))
         return _sample(read, self.survey.cells, self.survey.summary.layers, pixels, "bilinear")
 
     def picture(self, starts: np.ndarray, grid: Grid, kernel: str) -> Picture:
@@ -124,15 +131,16 @@ class View:
 
 
 def _sample(read: Reader, extent: Grid, layers: int, pixels: np.ndarray, kernel: str, widening: float = 1.0) -> Picture:
-    """Reads the window that `pixels` need. If that is large, halves them until it is not."""
-    window = window_around(pixels, reach(kernel, widening), extent)
+    """Reads the window that `pixels` need, and uses them up. If it is large, halves them until it is not."""
+    window = window_for(pixels, kernel, widening, extent)
     if window is None:
         return np.zeros((layers, *pixels.shape), "float32"), np.zeros(pixels.shape, bool)
     if window.rows * window.columns * layers > MOST_VALUES_READ and pixels.size > 16:
         axis = int(np.argmax(pixels.shape))
         halves = [_sample(read, extent, layers, half, kernel, widening) for half in np.array_split(pixels, 2, axis)]
         return np.concatenate([h[0] for h in halves], axis + 1), np.concatenate([h[1] for h in halves], axis)
-    return resample(*read(window), pixels - complex(window.column, window.row), kernel, widening)
+    pixels -= complex(window.column, window.row)
+    return resample(*read(window), pixels, kernel, widening)
 
 
 @dataclass(frozen=True)
@@ -156,10 +164,10 @@ class Placed:
         return fingerprint(self.view, self.placement)
 
     def roofs(self, grid: Grid) -> Picture:
-        return self.view.roofs(by_triangle(self.placement, grid), grid.centres())
+        return self.view.roofs(by_triangle(self.placement, grid), self.view.targets(grid))
 
     def detail(self, grid: Grid) -> Picture:
-        return self.view.detail(by_triangle(self.placement, grid), grid.centres())
+        return self.view.detail(by_triangle(self.placement, grid), self.view.targets(grid))
 
     def summary(self, grid: Grid) -> Picture:
         return self.view.summary(grid, self.placement)

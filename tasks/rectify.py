@@ -27,7 +27,7 @@ from models.matching.ties import Picture
 from models.rectify.methods import RECTIFIERS
 from tasks.step import spread_once, step
 
-TILES_VERSION = 1
+TILES_VERSION = 2
 PIECE_PX = 1024  # a large tile is made in pieces, to bound the memory
 MOST_PIECE_CELLS = 1024
 

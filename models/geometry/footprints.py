@@ -52,8 +52,7 @@ class Footprints:
 
     def rasterise(self, grid: Grid) -> np.ndarray:
         """The share of each pixel that lies under a roof. Being exact, it carries sub-pixel positions."""
-        cover = self._integrate(grid, by_height=False)
-        return np.where(cover > 1e-4, np.minimum(cover, 1), 0)
+        return self._integrate(grid, by_height=False)
 
     def rasterise_heights(self, grid: Grid) -> np.ndarray:
         """That share times the roof's likely height."""
@@ -67,7 +66,21 @@ class Footprints:
         values = np.repeat(self.heights[rings], counts) if by_height else np.ones(len(tails))
         steps = np.zeros((grid.rows, grid.columns + 1), "float32")
         _add_edges(grid.to_pixel(self.vertices[tails]), grid.to_pixel(self.vertices[tails + 1]), values, steps)
-        return np.cumsum(steps, 1, out=steps)[:, :-1]
+        sums = np.empty(grid.shape, "float32")
+        _sum_rows(steps, np.float32(np.inf if by_height else 1), sums)
+        return sums
+
+
+@numba.njit(nogil=True, cache=True)
+def _sum_rows(steps: np.ndarray, most: float, sums: np.ndarray) -> None:
+    """What rounding leaves behind a roof is dropped, and where footprints overlap the sum stops at `most`."""
+    for row in range(len(sums)):
+        line, total = sums[row], np.float32(0)
+        for column in range(len(line)):
+            total += steps[row, column]
+            line[column] = total
+        for column in range(len(line)):
+            line[column] = min(line[column], most) if line[column] > 1e-4 else np.float32(0)
 
 
 @numba.njit(nogil=True, cache=True)

@@ -71,7 +71,7 @@ class MapFrame:
         """Exact for lists of points. Whole grids of them go through a lattice, which is many times faster."""
 
         def exact(points: np.ndarray) -> np.ndarray:
-            return reproject(points / self.metres_per_unit, self.crs, crs)
+            return reproject(points if self.metres_per_unit == 1 else points / self.metres_per_unit, self.crs, crs)
 
         return _on_lattice(exact, ground) if ground.ndim == 2 and _transformer(self.crs, crs) else exact(ground)
 

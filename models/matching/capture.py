@@ -120,7 +120,8 @@ def richest_patches(places: np.ndarray, richness: np.ndarray, side: float) -> np
     if not len(places):
         return places
     tree = spatial.KDTree(as_pairs(places))
-    worth = np.array([richness[near].sum() for near in tree.query_ball_point(tree.data, side / 2, p=np.inf)])
+    pairs = tree.query_pairs(side / 2, p=np.inf, output_type="ndarray").T
+    worth = richness + sum(np.bincount(one, richness[other], len(places)) for one, other in (pairs, pairs[::-1]))
     apart, chosen = np.full(len(places), np.inf), list[complex]()
     while len(chosen) < 40 and (open_ := (apart > 0.7 * side) & (worth > 0)).any():
         merit = worth * np.minimum(apart, 1e6) if len(chosen) % 2 else worth

@@ -2,20 +2,22 @@
 
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 from scipy import fft, ndimage
 
+from models.geometry.filters import gaussian
 from models.matching.ties import Picture
 
 
 def high_pass(picture: Picture, sigma: float) -> np.ndarray:
     """Without the local mean, building density counts for nothing and only the pattern is matched."""
-    values, valid = picture[0].astype("float32"), picture[1]
+    values, valid = picture[0].astype("float32", copy=False), picture[1]
     if valid.all():
-        return values - ndimage.gaussian_filter(values, sigma, truncate=3)
-    values *= valid
-    weight = ndimage.gaussian_filter(valid.astype("float32"), sigma, truncate=3)
-    return (values - ndimage.gaussian_filter(values, sigma, truncate=3) / np.maximum(weight, 1e-3)) * valid
+        return values - gaussian(values, sigma, truncate=3)
+    values = values * valid
+    weight = gaussian(valid, sigma, truncate=3)
+    return (values - gaussian(values, sigma, truncate=3) / np.maximum(weight, 1e-3)) * valid
 
 
 class SearchArea:
@@ -40,6 +42,40 @@ class SearchArea:
         sums = fft.irfft2(product, self._padded, overwrite_x=True)[..., : self._rows, : self._columns]
         own = (template**2).sum((-2, -1), keepdims=True) + 1e-6
         return sums / np.sqrt(own * (np.maximum(self._energy, 0) + floor * own))
+
+
+def correlate_windows(areas: np.ndarray, templates: np.ndarray, floor: float) -> np.ndarray:
+    """`SearchArea(areas, size).correlate(templates, floor)` for stacks. Over a few pixels, plain sums beat the FFT."""
+    count, size, side = *templates.shape[:2], areas.shape[-1]
+    # With its rows as long as the area's, a template meets each of its positions as one flat vector.
+    wide = np.zeros((count, size, side), "float32")
+    wide[..., :size] = templates
+    surfaces = np.empty((count, side - size + 1, side - size + 1), "float32")
+    _slide(np.require(areas, "float32", ["C", "W"]), wide.reshape(count, -1), floor, surfaces)
+    return surfaces
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _slide(areas: np.ndarray, templates: np.ndarray, floor: float, surfaces: np.ndarray) -> None:
+    side, positions = areas.shape[-1], surfaces.shape[-1]
+    size = side - positions + 1
+    length, squares = (size - 1) * side + size, np.zeros((side + 1, side + 1))
+    for k in range(len(areas)):
+        area, template, own = areas[k].reshape(side * side), templates[k], 1e-6
+        for n in range(length):
+            own += template[n] * template[n]
+        for y in range(side):
+            line = 0.0
+            for x in range(side):
+                line += areas[k, y, x] * areas[k, y, x]
+                squares[y + 1, x + 1] = squares[y, x + 1] + line
+        for y in range(positions):
+            for x in range(positions):
+                under, total = area[y * side + x :], np.float32(0)
+                for n in range(length):
+                    total += template[n] * under[n]
+                energy = squares[y + size, x + size] - squares[y, x + size] - squares[y + size, x] + squares[y, x]
+                surfaces[k, y, x] = total / np.sqrt(own * (max(energy, 0.0) + floor * own))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from models.geometry.filters import maximum
 from models.geometry.footprints import Footprints
 from models.geometry.grid import Grid
 
@@ -31,16 +32,15 @@ def find_disagreements(footprints: Footprints, roofs: np.ndarray, clear: np.ndar
     """`roofs` is the most that any scene saw under a `clear` sky. Both lie on `block.padded(MARGIN_PX)`."""
     grid = block.padded(MARGIN_PX)
     cover = footprints.rasterise(grid)
-    mapped_nearby = ndimage.maximum_filter(cover, 3) > 0.1
+    mapped_nearby = maximum(cover > 0.1, 3)
     found = []
     for kind, blobs, objects in ((0, cover > 0.5, roofs > NOTHING_SEEN), (1, roofs > SURELY_SEEN, mapped_nearby)):
         labels, count = ndimage.label(blobs)
-        rows, columns = np.nonzero(labels)
-        blob = labels[rows, columns] - 1
+        inside = np.flatnonzero(blobs)
+        blob, (rows, columns) = labels.take(inside) - 1, np.divmod(inside, grid.columns)
         size = np.bincount(blob, minlength=count)
         x, y, objected, hidden = (
-            np.bincount(blob, part, count) / size
-            for part in (columns, rows, objects[rows, columns], ~clear[rows, columns])
+            np.bincount(blob, part, count) / size for part in (columns, rows, objects.take(inside), ~clear.take(inside))
         )
         at = x + 1j * y + (0.5 - MARGIN_PX) * (1 + 1j)
         own = (at.real >= 0) & (at.real < block.columns) & (at.imag >= 0) & (at.imag < block.rows)

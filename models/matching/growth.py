@@ -10,7 +10,8 @@ from models.matching.ties import Ties
 from models.membrane.placement import Similarity
 
 WINDOW_CELLS = 48
-MOST_WINDOWS = 500
+ALL_WINDOWS_UP_TO, MOST_WINDOWS = 150, 500
+SHARE_OF_WINDOWS = 1 / 6  # between the two: enough to follow a wobble
 LEAST_CONTRAST = 1.35
 DRIFT = 0.02  # metres that a prediction may err per metre from the nearest tie
 
@@ -19,7 +20,8 @@ def grow(search: Search, seed: Similarity, places: np.ndarray, richness: np.ndar
     """Match windows in waves outwards from the seed, each wave predicted by the ties before it."""
     side = WINDOW_CELLS * search.cell
     places = places[np.argsort(-richness, kind="stable")]
-    waiting = places[one_per_square(places, side, MOST_WINDOWS)]
+    wanted = SHARE_OF_WINDOWS * len(one_per_square(places, side, len(places)))
+    waiting = places[one_per_square(places, side, int(np.clip(wanted, ALL_WINDOWS_UP_TO, MOST_WINDOWS)))]
     found = Ties.on_ground(np.array([seed.start]), np.array([seed.target]), search.cell)
     while len(waiting):
         distance = spatial.KDTree(as_pairs(found.starts)).query(as_pairs(waiting))[0]

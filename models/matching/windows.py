@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
 
+from models.geometry.filters import gaussian, minimum
 from models.geometry.grid import Grid
-from models.matching.correlation import SearchArea, find_peaks, high_pass
+from models.matching.correlation import correlate_windows, find_peaks, high_pass
 from models.matching.ties import Picture, Ties
 
 WINDOW_PX = 32
@@ -40,24 +40,24 @@ def match_windows(
     """
     # A roof that the scene's edge cuts would pull its window inwards.
     both = reference[1] & seen[1]
-    pattern = high_pass((ndimage.gaussian_filter(reference[0], rule.blur_px), both), rule.high_pass_px)
-    pattern *= ndimage.minimum_filter(both, 7)
+    pattern = high_pass((gaussian(reference[0], rule.blur_px), both), rule.high_pass_px)
+    pattern *= minimum(both, 7)
     if heights is not None:
         # The taller a building, the further its roof leans from its footprint. So houses get the say.
-        heights = (ndimage.gaussian_filter(heights, 1.5) + 0.006) / (ndimage.gaussian_filter(reference[0], 1.5) + 0.001)
+        heights = (gaussian(heights, 1.5) + 0.006) / (gaussian(reference[0], 1.5) + 0.001)
         pattern *= np.minimum(HOUSE_HEIGHT_M / heights, 1)
     templates = _windows(pattern, 0)
     areas = _windows(high_pass(seen, rule.high_pass_px), rule.search_px)
-    energy, seen_energy = (templates**2).sum((2, 3)), (areas**2).sum((2, 3))
-    bold = _windows(seen[0], 0).max((2, 3)) >= rule.least_value
+    energy, seen_energy = (np.einsum("...ij,...ij", part, part) for part in (templates, areas))
+    bold = _windows(seen[0] >= rule.least_value, 0).any((2, 3))
     row, column = np.nonzero((energy > rule.least_energy) & (seen_energy > rule.least_energy) & bold)
     if not len(row):
         return Ties.join([]), np.zeros(0, complex)
     templates = templates[row, column]
-    peaks = find_peaks(SearchArea(areas[row, column], WINDOW_PX).correlate(templates, floor=0.001))
+    peaks = find_peaks(correlate_windows(areas[row, column], templates, floor=0.001))
 
     # The shift holds where the window's edges are, which need not be its middle.
-    edges = np.add(*np.square(np.gradient(templates, axis=(1, 2))))
+    edges = np.add(*map(np.square, np.gradient(templates, axis=(1, 2))))
     edges /= edges.sum((1, 2), keepdims=True)
     within = np.arange(WINDOW_PX) + 0.5
     at = WINDOW_PX * (column + 1j * row) + edges.sum(1) @ within + 1j * edges.sum(2) @ within

@@ -1,14 +1,14 @@
 """The quality mesh (paper §3.2)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import shapely
 import triangle
 from scipy import sparse, spatial
 
-from models.geometry.grid import as_complex, as_pairs
+from models.caching import cached_property, recent_property
+from models.geometry.grid import Bounds, as_complex, as_pairs
 
 SNAP_M = 0.01
 
@@ -38,16 +38,27 @@ class Mesh:
     def node_areas(self) -> np.ndarray:
         return np.bincount(self.triangles.ravel(), np.repeat(self.triangle_areas / 3, 3), len(self.nodes))
 
-    @cached_property
+    @recent_property
+    def _boxes(self) -> np.ndarray:
+        corners = self.nodes[self.triangles.T]
+        return np.stack([corners.real.min(0), corners.imag.min(0), corners.real.max(0), corners.imag.max(0)])
+
+    def touching(self, bounds: Bounds) -> np.ndarray:
+        """The indices of the triangles whose boxes touch `bounds`."""
+        (west, south, east, north), boxes = bounds, self._boxes
+        return np.flatnonzero((boxes[0] <= east) & (boxes[1] <= north) & (boxes[2] >= west) & (boxes[3] >= south))
+
+    @recent_property
     def _centroids(self) -> spatial.KDTree:
-        return spatial.KDTree(as_pairs(self.nodes[self.triangles].mean(1)))
+        return spatial.KDTree(as_pairs(self.nodes[self.triangles.T].mean(0)), balanced_tree=False)
 
     def interpolation(self, points: np.ndarray) -> sparse.csr_array:
         """Barycentric weights, points × nodes. Beyond the mesh, a triangle at its rim is extended."""
         holders, weights = np.zeros(len(points), int), np.full((len(points), 3), -1.0)
         # A large triangle beside many small ones is not among the nearest few.
-        for count in (6, 128):
-            lost = np.flatnonzero(weights.min(1) < -1e-9)
+        for count in (6, 20, 128):
+            if not len(lost := np.flatnonzero(weights.min(1) < -1e-9)):
+                break
             for batch in np.array_split(lost, len(lost) * count // 10**6 + 1):
                 holders[batch], weights[batch] = self._best_of(points[batch], min(count, len(self.triangles)))
         weights[abs(weights) < 1e-9] = 0

@@ -5,12 +5,34 @@ import math
 import numba
 import numpy as np
 
+from models.geometry.grid import Grid
+from models.rectify.runs import resample_runs
+
 KERNELS = ("nearest", "bilinear", "cubic", "lanczos")  # a kernel's index is its radius in pixels
 
 
 def reach(kernel: str, widening: float = 1.0) -> int:
     """How many pixels around a position the kernel may read."""
     return math.ceil(KERNELS.index(kernel) * widening) + 1
+
+
+def window_for(pixels: np.ndarray, kernel: str, widening: float, extent: Grid) -> Grid | None:
+    """The part of `extent` that is needed to sample at `pixels`, of which some may be NaN."""
+    left, top, right, bottom = _span(np.require(pixels, "complex128", ["C", "W"]).ravel())
+    if left > right:
+        return None
+    return Grid.covering((left, -bottom, right, -top), 1).padded(reach(kernel, widening)).overlap(extent)
+
+
+@numba.njit(nogil=True, cache=True)
+def _span(places: np.ndarray) -> tuple[float, float, float, float]:
+    left = top = np.inf
+    right = bottom = -np.inf
+    for k in range(len(places)):
+        x, y = places[k].real, places[k].imag
+        left, right = x if x < left else left, x if x > right else right
+        top, bottom = y if y < top else top, y if y > bottom else bottom
+    return left, top, right, bottom
 
 
 def resample(
@@ -24,11 +46,11 @@ def resample(
     values = np.zeros((len(bands), pixels.size), "float32")
     found = np.zeros(pixels.size, bool)
     # Always the same array types, so that Numba compiles once.
-    picture = np.require(np.moveaxis(bands, 0, -1), "float32", ["C", "W"])
-    places = np.require(pixels, "complex128", ["C", "W"]).ravel()
-    _resample(
-        picture, np.require(valid, bool, ["C", "W"]), places, KERNELS.index(kernel), float(widening), values, found
-    )
+    picture, valid = np.require(bands, "float32", ["C", "W"]), np.require(valid, bool, ["C", "W"])
+    places, radius = np.require(pixels, "complex128", ["C", "W"]).ravel(), KERNELS.index(kernel)
+    if radius in (1, 2) and widening == 1:
+        resample_runs(picture, valid, places, radius == 2, values, found)
+    _resample(picture, valid, places, radius, float(widening), values, found)
     return values.reshape(len(bands), *pixels.shape), found.reshape(pixels.shape)
 
 
@@ -55,18 +77,21 @@ def _resample(
     values: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    rows, columns, bands = picture.shape
+    """Any kernel at any position, but for those that are `found` already."""
+    bands, rows, columns = picture.shape
     half = math.ceil(radius * widening)
     taps = 2 * half
     across, along = np.empty(taps), np.empty(taps)
     for k in range(len(places)):
+        if found[k]:
+            continue
         x, y = places[k].real, places[k].imag
         if not (0 <= x < columns and 0 <= y < rows and valid[int(y), int(x)]):
             continue
         found[k] = True
         if radius == 0:
             for band in range(bands):
-                values[band, k] = picture[int(y), int(x), band]
+                values[band, k] = picture[band, int(y), int(x)]
             continue
         left, top = math.floor(x + 0.5) - half, math.floor(y + 0.5) - half
         sum_across = sum_along = 0.0
@@ -87,7 +112,7 @@ def _resample(
                 for i in range(taps):
                     line = 0.0
                     for j in range(taps):
-                        line += across[j] * picture[top + i, left + j, band]
+                        line += across[j] * picture[band, top + i, left + j]
                     total += along[i] * line
             else:
                 # Negative lobes would overshoot without their counterparts, so beside nodata they are left out.
@@ -95,5 +120,5 @@ def _resample(
                     for j in range(max(-left, 0), min(taps, columns - left)):
                         if along[i] > 0 and across[j] > 0 and valid[top + i, left + j]:
                             weights += along[i] * across[j]
-                            total += along[i] * across[j] * picture[top + i, left + j, band]
+                            total += along[i] * across[j] * picture[band, top + i, left + j]
             values[band, k] = total / weights

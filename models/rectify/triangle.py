@@ -11,19 +11,17 @@ from models.membrane.placement import Placement
 
 
 def by_triangle(placement: Placement, grid: Grid) -> np.ndarray:
-    return scan(placement.target_mesh, placement.starts, grid)[0]
+    return scan(placement.target_mesh, placement.starts, grid, with_holders=False)[0]
 
 
-def scan(mesh: Mesh, values: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def scan(mesh: Mesh, values: np.ndarray, grid: Grid, with_holders: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """Node values interpolated at each pixel centre, and the triangle that holds it. NaN and −1 beyond the mesh."""
     result = np.full(grid.shape, np.nan, "complex128")
-    holders = np.full(grid.shape, -1, "int32")
+    holders = np.full(grid.shape if with_holders else (0, 0), -1, "int32")
     # Global pixel coordinates, so that the arithmetic for a pixel is the same in every tile.
-    nodes = mesh.nodes.conj() / grid.pixel - (0.5 + 0.5j)
-    triangles = np.require(mesh.triangles, "int64", ["C", "W"])
-    _scan(
-        nodes, triangles, np.require(values, "complex128", ["C", "W"]), int(grid.column), int(grid.row), result, holders
-    )
+    nodes = mesh.nodes.conj() * (1 / grid.pixel) - (0.5 + 0.5j)
+    triangles, values = np.require(mesh.triangles, "int64", ["C", "W"]), np.require(values, "complex128", ["C", "W"])
+    _scan(nodes, triangles, mesh.touching(grid.bounds), values, int(grid.column), int(grid.row), result, holders)
     return result, holders
 
 
@@ -31,6 +29,7 @@ def scan(mesh: Mesh, values: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.nda
 def _scan(
     nodes: np.ndarray,
     triangles: np.ndarray,
+    near: np.ndarray,
     values: np.ndarray,
     left: int,
     top: int,
@@ -39,7 +38,7 @@ def _scan(
 ) -> None:
     rows, columns = result.shape
     slack = 1e-9  # so that rounding leaves no pixel on an edge to neither triangle
-    for t in range(len(triangles)):
+    for t in near:
         i, j, k = triangles[t, 0], triangles[t, 1], triangles[t, 2]
         a, b, c = nodes[i], nodes[j], nodes[k]
         first_row = max(math.floor(min(a.imag, b.imag, c.imag)), top)
@@ -48,15 +47,33 @@ def _scan(
         last_column = min(math.ceil(max(a.real, b.real, c.real)), left + columns - 1)
         ab, ac = b - a, c - a
         area = ab.real * ac.imag - ab.imag * ac.real
-        if first_column > last_column or area == 0:
+        if area == 0:
             continue
         ab, ac = ab / area, ac / area
         to_b, to_c = values[j] - values[i], values[k] - values[i]
+        per_column = ac.imag * to_b - ab.imag * to_c
         for row in range(first_row, last_row + 1):
-            y = row - a.imag
-            for column in range(first_column, last_column + 1):
-                x = column - a.real
-                weight_b, weight_c = x * ac.imag - y * ac.real, y * ab.real - x * ab.imag
-                if weight_b >= -slack and weight_c >= -slack and weight_b + weight_c <= 1 + slack:
-                    result[row - top, column - left] = values[i] + weight_b * to_b + weight_c * to_c
-                    holders[row - top, column - left] = t
+            # Along a row each weight is linear in x, and so bounds the triangle on one side.
+            y, low, high = row - a.imag, float(first_column), float(last_column)
+            weight_b, weight_c = -y * ac.real, y * ab.real
+            for weight, slope in (
+                (weight_b, ac.imag),
+                (weight_c, -ab.imag),
+                (1 - weight_b - weight_c, ab.imag - ac.imag),
+            ):
+                if slope > 0:
+                    low = max(low, a.real - (weight + slack) / slope)
+                elif slope < 0:
+                    high = min(high, a.real - (weight + slack) / slope)
+                elif weight < -slack:
+                    high = low - 1
+            if low > high:
+                continue
+            start, end = math.ceil(low), math.floor(high) + 1
+            value = values[i] + weight_b * to_b + weight_c * to_c
+            line = result[row - top, start - left : end - left]
+            for n in range(len(line)):
+                x = (start + n) - a.real
+                line[n] = complex(value.real + x * per_column.real, value.imag + x * per_column.imag)
+            if len(holders):
+                holders[row - top, start - left : end - left] = t

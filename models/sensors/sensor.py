@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numba
 import numpy as np
 
 from models.geometry.frame import MapFrame
@@ -34,15 +35,22 @@ class MapSensor:
     mean_height: None = None
 
     def to_pixel(self, ground: np.ndarray, height: Heights = 0.0) -> np.ndarray:
-        offset = self.frame.to_crs(ground, self.crs) - self.corner
-        determinant = (self.right.conjugate() * self.down).imag
-        pixels = np.empty_like(offset)
-        pixels.real = (offset.real * self.down.imag - offset.imag * self.down.real) / determinant
-        pixels.imag = (offset.imag * self.right.real - offset.real * self.right.imag) / determinant
+        places = np.require(self.frame.to_crs(ground, self.crs), "complex128", ["C", "W"])
+        pixels = np.empty_like(places)
+        _invert(places.ravel(), complex(self.corner), complex(self.right), complex(self.down), pixels.ravel())
         return pixels
 
     def to_ground(self, pixels: np.ndarray, height: Heights = 0.0) -> np.ndarray:
         return self.frame.from_crs(self.corner + pixels.real * self.right + pixels.imag * self.down, self.crs)
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _invert(places: np.ndarray, corner: complex, right: complex, down: complex, pixels: np.ndarray) -> None:
+    determinant = right.real * down.imag - right.imag * down.real
+    for k in range(len(places)):
+        east, north = places[k].real - corner.real, places[k].imag - corner.imag
+        column, row = east * down.imag - north * down.real, north * right.real - east * right.imag
+        pixels[k] = complex(column / determinant, row / determinant)
 
 
 def pixel_size(sensor: Sensor, pixel: complex) -> float:
