@@ -11,7 +11,8 @@ from data_catalog.text import require_file
 from models.detection.detector import Detector
 from models.errors import InputError
 
-SHIPPED = Path(__file__).with_name("detector.onnx")
+SHIPPED = Path(__file__).with_name("detector.onnx")  # from which training starts
+SHIPPED_TWIN = SHIPPED.with_name("detector_int8.onnx")  # which is run; `tasks.quantise` makes it
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class DetectorFile:
 
     @classmethod
     def open(cls, path: Path | None) -> "DetectorFile":
-        file = cls(path, file_stamp(require_file(path or SHIPPED)))
+        file = cls(path, file_stamp(require_file(path or SHIPPED_TWIN)))
         try:
             roofs = file.load()(np.random.default_rng(0).normal(size=(3, 64, 96)))
             if not (roofs.min() >= -1e-3 and roofs.max() <= 1.001):
@@ -29,7 +30,7 @@ class DetectorFile:
         except Exception as error:  # ONNX Runtime's errors share no base class
             cause = str(error) if type(error) is ValueError else "ONNX Runtime cannot run it on a 3-band image"
             raise InputError(
-                path or SHIPPED, f"it is no building detector: {cause}", "Make one with kachel train."
+                path or SHIPPED_TWIN, f"it is no building detector: {cause}", "Make one with kachel train."
             ) from None
         return file
 
@@ -39,4 +40,4 @@ class DetectorFile:
 
 @lru_cache(maxsize=2)
 def _load(file: DetectorFile) -> Detector:
-    return Detector((file.path or SHIPPED).read_bytes())
+    return Detector((file.path or SHIPPED_TWIN).read_bytes())

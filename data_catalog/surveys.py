@@ -77,6 +77,8 @@ class Survey:
         assert window is not None
 
         def filled(values: np.ndarray) -> np.ndarray:
+            if window.shape == wanted.shape:
+                return values
             lacking = (0, wanted.rows - window.rows), (0, wanted.columns - window.columns)
             return np.pad(values, [(0, 0)] * (values.ndim - 2) + list(lacking))
 

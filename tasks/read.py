@@ -15,11 +15,10 @@ from infra.workers import spread
 from models.compose.clouds import Light
 from models.detection.digest import digest
 from models.detection.survey import CELL_PX, fringe_width
-from models.geometry.footprints import Footprints
 from tasks.step import spread_once, step
 
-CADASTRE_VERSION = 1
-SURVEY_VERSION = 1
+CADASTRE_VERSION = 2
+SURVEY_VERSION = 2
 NO_PIXELS = "it has no valid pixels"
 
 
@@ -45,7 +44,7 @@ def read_footprints(job: MosaicJob) -> Cadastre | None:
     cadastre = Cadastre(job.out.work("cadastre", fingerprint(CADASTRE_VERSION, job.footprints, job.frame, area)))
     if not cadastre.is_stored:
         with progress.step("Reading footprints"):
-            cadastre.store(Footprints.from_polygons(job.footprints.read(area, job.frame)))
+            cadastre.fill(job.footprints.batches(area, job.frame))
     return cadastre
 
 

@@ -20,14 +20,15 @@ class Detector:
         onnxruntime.disable_telemetry_events()
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1  # Dask supplies the threads
-        options.enable_cpu_mem_arena = False
+        options.enable_mem_pattern = False  # it would set memory aside for each size of chunk
         options.log_severity_level = 4
         self._session = onnxruntime.InferenceSession(network, options, providers=["CPUExecutionProvider"])
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         rows, columns = image.shape[1:]
-        padded = np.pad(image, ((0, 0), (0, -rows % SIZE_MULTIPLE), (0, -columns % SIZE_MULTIPLE)))
-        (roofs,) = self._session.run(None, {self._session.get_inputs()[0].name: padded[None].astype("float32")})
+        lacking = (0, 0), (0, -rows % SIZE_MULTIPLE), (0, -columns % SIZE_MULTIPLE)
+        padded = (np.pad(image, lacking) if np.any(lacking) else image).astype("float32", copy=False)
+        (roofs,) = self._session.run(None, {self._session.get_inputs()[0].name: padded[None]})
         if roofs.shape != (1, 1, *padded.shape[1:]):
             raise ValueError(f"it answers an image of shape {(1, *padded.shape)} with shape {roofs.shape}")
         return roofs[0, 0, :rows, :columns]

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from models.detection.normalise import normalise
+from models.geometry.filters import box_mean, minimum
 from models.geometry.grid import block_mean
 
 CELL_PX = 4  # working pixels per side of a summary cell
@@ -31,24 +31,27 @@ def survey(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The evidence and the summary. The chunk's sides are multiples of `reduction * CELL_PX`."""
     bands, valid = _mean_of_valid(chunk.bands, chunk.valid, reduction)
-    valid = valid > 0.5
-    image = normalise(bands[list(colours)], valid)
+    valid, rgb = valid > 0.5, bands[list(colours)]
+    image = normalise(rgb, valid)
     if chunk.roofs is not None:
         roofs = block_mean(chunk.roofs, reduction)
     else:
         roofs = detect(image) if detect else np.zeros(valid.shape, "float32")
     masked = np.zeros_like(roofs) if chunk.masked is None else block_mean(chunk.masked, reduction)
-    layers = np.stack([roofs * (masked < 0.5), 0.5 + image.mean(0) / 8])
-    evidence = (1.5 + 254 * layers.clip(0, 1)).astype("uint8") * valid
+    layers = roofs if chunk.masked is None else roofs * (masked < 0.5), 0.5 + image.sum(0) / 24
+    evidence = np.stack([(1.5 + 254 * layer.clip(0, 1)).astype("uint8") * valid for layer in layers])
 
-    grey = bands[list(colours)].mean(0)
-    inner = ndimage.minimum_filter(valid, 3)
-    texture = _mean_of_valid(abs(grey - ndimage.uniform_filter(grey, 3)), inner, CELL_PX)[0]
-    means, cover = _mean_of_valid(np.concatenate([[roofs, masked], bands]), valid, CELL_PX)
-    return evidence, np.concatenate([[cover, texture], means]).astype("float32")
+    grey = rgb.mean(0)
+    texture = _mean_of_valid(abs(grey - box_mean(grey, 3))[None], minimum(valid, 3), CELL_PX)[0]
+    (roof_share, cover), *others = (_mean_of_valid(part, valid, CELL_PX) for part in (roofs[None], masked[None], bands))
+    return evidence, np.concatenate([cover[None], texture, roof_share, *(means for means, _ in others)])
 
 
 def _mean_of_valid(values: np.ndarray, valid: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of (layers, rows, columns), and the share of each block that is valid."""
+    if valid.all():
+        means = block_mean(values, size)
+        return means, np.ones(means.shape[1:], "float32")
     share = block_mean(valid, size)
     return block_mean(np.where(valid, values, 0), size) / np.maximum(share, np.float32(1e-6)), share
 
@@ -57,10 +60,12 @@ def ring_sums(chunk: Chunk, colours: tuple[int, ...]) -> np.ndarray:
     """Sum of brightness and count of pixels in each one-pixel ring inside the nodata collar: (2, rings)."""
     if chunk.valid.all():
         return np.zeros((2, FRINGE_RINGS))
-    depth = ndimage.distance_transform_cdt(chunk.valid)
-    near = (depth > 0) & (depth <= FRINGE_RINGS)
-    grey = chunk.bands[list(colours)][:, near].mean(0)
-    return np.stack([np.bincount(depth[near] - 1, weights, FRINGE_RINGS) for weights in (grey, None)])
+    sums, outer = np.zeros((2, FRINGE_RINGS)), chunk.valid
+    for ring in range(FRINGE_RINGS):
+        inner = minimum(outer, 3)
+        rows, columns = np.divmod(np.flatnonzero(outer ^ inner), outer.shape[1])
+        sums[:, ring], outer = (chunk.bands[:, rows, columns][list(colours)].mean(0).sum(), len(rows)), inner
+    return sums
 
 
 def fringe_width(sums: np.ndarray) -> int:
