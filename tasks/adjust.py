@@ -2,23 +2,26 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from data_catalog.fingerprints import fingerprint
 from data_catalog.job import MosaicJob
+from data_catalog.options import MosaicOptions
 from data_catalog.views import Placed
 from infra import progress
 from infra.workers import spread
 from models.matching.ties import Foothold, Links
-from models.membrane.adjustment import Fit, adjust, calibrated
+from models.membrane.adjustment import Fit, adjust_among, calibrated
 from models.membrane.net import Net
 from models.membrane.stiffness import Choice, choose_stiffness, groups_of
 from models.membrane.system import System
 from models.membrane.variants import in_single_mesh, with_fixed_ties, with_free_net
 from tasks.step import step
 
-ADJUST_VERSION = 1
+ADJUST_VERSION = 2
+MOST_JOINT_OBSERVATIONS = 25_000
 
 
 @step("Adjust the membrane")
@@ -42,13 +45,28 @@ def adjust_scenes(
             for k, own in zip(group, choice.stiffnesses, strict=True)
         }
         lean_m = float(np.median([choice.lean_m for choice in choices]))
-        with progress.step("Adjusting"):
-            fits = adjust(system, Choice([chosen[k] for k in range(len(nets))], lean_m))
-            if options.single_mesh:
-                fits = in_single_mesh(nets, fits, options.ties == "fixed")
-            elif options.ties == "fixed":
-                fits = [with_fixed_ties(fit, net.pixel) for fit, net in zip(fits, nets, strict=True)]
-            return [with_free_net(fit) for fit in fits] if options.free_net else fits
+        # A large job is adjusted group by group, each among its neighbours, so that cost and memory follow the group.
+        if len(system.observations) <= MOST_JOINT_OBSERVATIONS:
+            groups = [list(range(len(nets)))]
+        calls = []
+        for group in groups:
+            members = [*group, *system.around(group)]
+            choice = Choice([chosen[k] for k in members], lean_m)
+            calls.append(partial(adjust_among, system.part(members), choice, len(group)))
+        by_scene = dict(zip(chain(*groups), chain(*spread("Adjusting", calls)), strict=True))
+        fits = [by_scene[k] for k in range(len(nets))]
+        if options.single_mesh or options.ties == "fixed" or options.free_net:
+            with progress.step("Adjusting as in the paper"):
+                fits = _as_in_the_paper(options, nets, fits)
+        return fits
 
     inputs = scenes, footholds, links, options.mesh, options.ties, options.single_mesh, options.free_net
     return job.out.remembered("adjustment", fingerprint(ADJUST_VERSION, inputs), solve)
+
+
+def _as_in_the_paper(options: MosaicOptions, nets: list[Net], fits: list[Fit]) -> list[Fit]:
+    if options.single_mesh:
+        fits = in_single_mesh(nets, fits, options.ties == "fixed")
+    elif options.ties == "fixed":
+        fits = [with_fixed_ties(fit, net.pixel) for fit, net in zip(fits, nets, strict=True)]
+    return [with_free_net(fit) for fit in fits] if options.free_net else fits

@@ -8,12 +8,15 @@ import shapely
 from data_catalog.footprints import Cadastre
 from data_catalog.views import Placed
 from models.geometry.footprints import Footprints
-from models.geometry.grid import Grid
+from models.geometry.grid import Grid, one_per_square
 from models.matching.ties import Picture, Reference, Ties
 from models.matching.triangles import match_triangles
 from models.matching.windows import BUILDINGS, IMAGES, MARGIN_PX, WINDOW_PX, match_windows
+from tasks.read import Sighting
 
 BLOCK_PX = 512
+PATCH_PX = 128
+RICH_PATCH_FOOTPRINTS = 50
 
 
 def blocks_over(area: shapely.Geometry, pixel: float) -> list[Grid]:
@@ -24,6 +27,30 @@ def blocks_over(area: shapely.Geometry, pixel: float) -> list[Grid]:
         if part.area > 0 and (piece := Grid.covering(part.bounds, pixel * WINDOW_PX).finer(WINDOW_PX)):
             blocks.append(Grid(pixel, piece.column, piece.row, piece.columns, piece.rows))
     return blocks
+
+
+def patches_over(scene: Placed, sighting: Sighting, cadastre: Cadastre, most: int) -> list[Grid]:
+    """An even sample of a large scene: in each square, the patch with most to match in both picture and cadastre."""
+    pixel, footprints = scene.scene.working_pixel, cadastre.load()
+    patches = Grid.covering(scene.ground.bounds, pixel * PATCH_PX)
+
+    def total(places: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        at = patches.to_pixel(places)
+        return np.histogram2d(at.imag, at.real, patches.shape, [(0, side) for side in patches.shape], weights=weights)[
+            0
+        ]
+
+    corners = footprints.boxes[:2, footprints.near(patches.bounds)]
+    mapped = np.minimum(total(corners[0] + 1j * corners[1], None), RICH_PATCH_FOOTPRINTS)
+    seen = total(scene.placement.to_target(scene.view.starts(sighting.places)), sighting.buildings)
+    merit = (mapped * seen).ravel()
+    order = np.argsort(-merit, kind="stable")[: np.count_nonzero(merit)]
+    chosen = np.sort(order[one_per_square(patches.centres().ravel()[order], patches.pixel, most)])
+    rows, columns = np.divmod(chosen, patches.columns)
+    return [
+        Grid(pixel, (patches.column + column) * PATCH_PX, (patches.row + row) * PATCH_PX, PATCH_PX, PATCH_PX)
+        for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
+    ]
 
 
 def cadastre_reference(footprints: Footprints) -> Reference:
@@ -44,16 +71,23 @@ def scenes_reference(scenes: Sequence[Placed]) -> Reference:
     return reference
 
 
-def tie_block(scene: Placed, cadastre: Cadastre, block: Grid, matcher: str) -> tuple[Ties, int]:
+def tie_blocks(scene: Placed, cadastre: Cadastre, blocks: Sequence[Grid], matcher: str) -> tuple[Ties, int]:
     """The ties to the cadastre, and the number of windows tried."""
-    footprints, grid = cadastre.load(), block.padded(MARGIN_PX)
+    footprints = cadastre.load()
+    found = [_measure_block(scene, footprints, block, matcher) for block in blocks]
+    measured = Ties.join([ties for ties, _ in found])
+    return scene.view.ties_from(measured, scene.placement), sum(tried for _, tried in found)
+
+
+def _measure_block(scene: Placed, footprints: Footprints, block: Grid, matcher: str) -> tuple[Ties, int]:
+    grid = block.padded(MARGIN_PX)
     if not len(footprints.near(block.bounds)):
         return Ties.join([]), 0
     reference, seen = cadastre_reference(footprints)(grid), scene.roofs(grid)
     if matcher == "triangles":
-        return scene.view.ties_from(match_triangles(reference, seen, block), scene.placement), 0
+        return match_triangles(reference, seen, block), 0
     measured, tried = match_windows(reference, seen, block, BUILDINGS, footprints.rasterise_heights(grid))
-    return scene.view.ties_from(measured, scene.placement), len(tried)
+    return measured, len(tried)
 
 
 def link_block(first: Placed, second: Placed, block: Grid) -> Ties:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import shapely
@@ -12,18 +12,23 @@ from data_catalog.footprints import Cadastre
 from data_catalog.job import MosaicJob
 from data_catalog.views import Placed
 from infra.workers import spread
-from models.geometry.grid import as_pairs
+from models.geometry.grid import Grid, as_pairs
 from models.matching.ties import Foothold, Links, Refusal, Ties
 from models.matching.verdict import LUCK_IN_A_SCENE, Verdict
+from models.matching.windows import MARGIN_PX
 from models.membrane.net import Net
 from models.membrane.placement import Placement
 from models.membrane.quick_fit import quick_fit
 from tasks import capture
-from tasks.measure import blocks_over, link_block, tie_block
+from tasks.measure import PATCH_PX, blocks_over, link_block, patches_over, tie_blocks
 from tasks.read import NO_PIXELS, Sighting
 from tasks.step import step
 
-TIES_VERSION = 1
+TIES_VERSION = 2
+# A scene that has more pixels than these patches is measured in a sample of them.
+ROUNDS = (("Measuring ties", 100), ("Measuring ties again", 1500))
+BLOCKS_IN_A_CALL = 8
+ROUGH_TIES = 1200  # for the fit that guides the next round
 MOST_TIES = 5000  # in one scene; more cost time and gain nothing
 MOST_LINKS = 400  # between two scenes
 FEWEST_LINKS = 6
@@ -50,7 +55,7 @@ def _tie(job: MosaicJob, sightings: Sequence[Sighting], cadastre: Cadastre | Non
         ]
         captured = dict(zip(usable, spread("Searching for the scenes", calls), strict=True))
         found = [Placed.at(k, sightings[k].view, at) for k, at in captured.items() if isinstance(at, Placement)]
-        refined = _refine(found, cadastre, job.options.matcher)
+        refined = _refine(found, sightings, cadastre, job.options.matcher)
         for k, outcome in captured.items():
             outcomes[k] = outcome if isinstance(outcome, Refusal) else refined[k]
     for k in usable:
@@ -66,11 +71,13 @@ def _tie(job: MosaicJob, sightings: Sequence[Sighting], cadastre: Cadastre | Non
     return outcomes
 
 
-def _refine(scenes: Sequence[Placed], cadastre: Cadastre, matcher: str) -> dict[int, Outcome]:
+def _refine(
+    scenes: Sequence[Placed], sightings: Sequence[Sighting], cadastre: Cadastre, matcher: str
+) -> dict[int, Outcome]:
     """Twice, since a window measures best once the scene no longer turns or stretches within it."""
     outcomes: dict[int, Outcome] = {}
-    for label in ("Measuring ties", "Measuring ties again"):
-        measured = _measure(label, scenes, cadastre, "correlation")
+    for label, most in ROUNDS:
+        measured = _measure(label, scenes, _blocks(scenes, sightings, cadastre, most), cadastre, "correlation")
         judged = spread(
             "Checking ties", [partial(_judge, s, *found) for s, found in zip(scenes, measured, strict=True)]
         )
@@ -81,25 +88,44 @@ def _refine(scenes: Sequence[Placed], cadastre: Cadastre, matcher: str) -> dict[
             if isinstance(o, Foothold)
         ]
     if matcher == "triangles":
-        for scene, (ties, _) in zip(scenes, _measure("Pairing triangles", scenes, cadastre, matcher), strict=True):
+        blocks = [blocks_over(scene.ground, scene.scene.working_pixel) for scene in scenes]
+        for scene, (ties, _) in zip(
+            scenes, _measure("Pairing triangles", scenes, blocks, cadastre, matcher), strict=True
+        ):
             too_few = Refusal("too few of its buildings pair up by similar triangles; try --matcher correlation")
             outcomes[scene.number] = Foothold(scene.placement, ties) if len(ties) >= 6 else too_few
     return outcomes
 
 
-def _measure(label: str, scenes: Sequence[Placed], cadastre: Cadastre, matcher: str) -> list[tuple[Ties, int]]:
-    blocks = [blocks_over(scene.ground, scene.scene.working_pixel) for scene in scenes]
+def _blocks(scenes: Sequence[Placed], sightings: Sequence[Sighting], cadastre: Cadastre, most: int) -> list[list[Grid]]:
+    calls = {
+        scene.number: partial(patches_over, scene, sightings[scene.number], cadastre, most)
+        for scene in scenes
+        if scene.ground.area > most * (scene.scene.working_pixel * (PATCH_PX + 2 * MARGIN_PX)) ** 2
+    }
+    samples = dict(zip(calls, spread("Choosing where to measure", calls.values()), strict=True))
+    return [samples.get(scene.number) or blocks_over(scene.ground, scene.scene.working_pixel) for scene in scenes]
+
+
+def _measure(
+    label: str, scenes: Sequence[Placed], blocks: Sequence[list[Grid]], cadastre: Cadastre, matcher: str
+) -> list[tuple[Ties, int]]:
     calls = [
-        partial(tie_block, s, cadastre, block, matcher) for s, own in zip(scenes, blocks, strict=True) for block in own
+        [
+            partial(tie_blocks, scene, cadastre, own[k : k + BLOCKS_IN_A_CALL], matcher)
+            for k in range(0, len(own), BLOCKS_IN_A_CALL)
+        ]
+        for scene, own in zip(scenes, blocks, strict=True)
     ]
-    results = iter(spread(label, calls))
-    by_scene = [list(islice(results, len(own))) for own in blocks]
+    results = iter(spread(label, chain(*calls)))
+    by_scene = [list(islice(results, len(own))) for own in calls]
     return [(Ties.join([ties for ties, _ in parts]), sum(tried for _, tried in parts)) for parts in by_scene]
 
 
 def _judge(scene: Placed, ties: Ties, tried: int) -> Outcome:
     pixel, kept = scene.scene.working_pixel, ties.thinned(MOST_TIES)
-    placement = quick_fit(Net(scene.view.outline, pixel, kept), np.mean(scene.placement.turns)) if len(ties) else None
+    net = Net(scene.view.outline, pixel, kept.thinned(ROUGH_TIES))
+    placement = quick_fit(net, np.mean(scene.placement.turns)) if len(ties) else None
     verdict = Verdict.of(ties.targets - placement.to_target(ties.starts) if placement else ties.shifts, tried, pixel)
     if placement and verdict.convincing(LUCK_IN_A_SCENE):
         return Foothold(placement, kept)

@@ -14,6 +14,7 @@ from models.membrane.stiffness import Choice
 from models.membrane.system import System
 
 LEAST_SIGMA_PX = 0.03
+TIES_OF_A_NEIGHBOUR = 600
 LEAN_DOUBT = 1.5  # some of the lean has passed for trend unseen, so what was found of it is too little
 
 
@@ -44,6 +45,13 @@ def calibrated(net: Net, placement: Placement, surveyed: int) -> Net:
     scale = robust_rms(abs(residuals - residuals[other]) / np.hypot(ties.sigmas, ties.sigmas[other]))
     sigmas = np.r_[np.maximum(ties.sigmas * scale, LEAST_SIGMA_PX * net.pixel), net.ties.sigmas[len(ties) :]]
     return replace(net, ties=replace(net.ties, sigmas=sigmas))
+
+
+def adjust_among(system: System, choice: Choice, count: int) -> list[Fit]:
+    """The first `count` scenes. The others only hold them in place, for which fewer of their ties will do."""
+    # Copies, so that their meshes and matrices go when this is done.
+    nets = [replace(net) if k < count else net.thinned(TIES_OF_A_NEIGHBOUR) for k, net in enumerate(system.nets)]
+    return adjust(System(nets, system.links), choice)[:count]
 
 
 def adjust(system: System, choice: Choice) -> list[Fit]:

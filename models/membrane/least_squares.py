@@ -1,13 +1,12 @@
 """Weighted least squares with a prior: robust fitting, withheld residuals and error propagation."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU
 
-from models.membrane.ortra import factorise, gram
+from models.caching import cached_property
+from models.membrane.cholesky import Analyses, Factor, Normals
 
 OUTLIER_SIGMAS = 3.0  # where a tie has lost three quarters of its weight
 REJECTED_BELOW = 0.1
@@ -19,19 +18,22 @@ class Problem:
     observed: np.ndarray
     sigmas: np.ndarray
     prior: sparse.csr_array
+    analyses: Analyses | None = None
 
     @cached_property
-    def _prior_normal(self) -> sparse.csr_array:
-        return gram(self.prior)
+    def _normals(self) -> Normals:
+        return Normals(sparse.vstack([self.design, self.prior], "csr"), self.analyses)
 
-    def _factorise(self, trust: np.ndarray) -> tuple[SuperLU, sparse.csr_array]:
-        rows = (sparse.diags_array(np.sqrt(trust) / self.sigmas) @ self.design).tocsr()
-        return factorise(self._prior_normal + gram(rows)), rows.conj().T
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.design.conj().T
 
-    def solve(self, trust: np.ndarray) -> np.ndarray:
+    def _factorise(self, trust: np.ndarray) -> Factor:
+        return self._normals.factorise(np.r_[trust / self.sigmas**2, np.ones(self.prior.shape[0])])
+
+    def solve(self, trust: np.ndarray, factor: Factor | None = None) -> np.ndarray:
         """`trust` scales each observation's weight, from 0 to 1."""
-        normal, transposed = self._factorise(trust)
-        return normal.solve(transposed @ (np.sqrt(trust) / self.sigmas * self.observed))
+        return (factor or self._factorise(trust)).solve(self._transposed @ (trust / self.sigmas**2 * self.observed))
 
     def residuals(self, solution: np.ndarray) -> np.ndarray:
         return self.observed - self.design @ solution
@@ -55,11 +57,16 @@ class Problem:
     def surprise(self, groups: np.ndarray, discount: np.ndarray) -> float:
         """Minus the log marginal likelihood, up to a constant, for errors with the long tails of Student's t."""
         trust = self.reweigh(np.ones(len(groups)), 1, groups, discount)
-        normal, transposed = self._factorise(trust)
-        solution = normal.solve(transposed @ (np.sqrt(trust) / self.sigmas * self.observed))
+        factor = self._factorise(trust)
+        solution = self.solve(trust, factor)
         misfit = 3 * np.log1p(abs(self.residuals(solution) / self.sigmas) ** 2 / 2).sum()
-        posterior, prior = (np.log(abs(part.U.diagonal())).sum() for part in (normal, factorise(self._prior_normal)))
-        return float(misfit + (abs(self.prior @ solution) ** 2).sum() + posterior - prior)
+        return float(misfit + (abs(self.prior @ solution) ** 2).sum() + factor.log_determinant - self._prior_volume())
+
+    def _prior_volume(self) -> float:
+        """The log determinant of the prior's normal matrix, which is diagonal where there is no membrane."""
+        if self.prior.nnz == self.prior.shape[1]:
+            return float(2 * np.log(abs(self.prior.data)).sum())
+        return Normals(self.prior, self.analyses).factorise(np.ones(self.prior.shape[0])).log_determinant
 
     def withheld_residuals(self, trust: np.ndarray, folds: np.ndarray, applied: np.ndarray) -> np.ndarray:
         """Each observation against a fit without its fold, of which only the `applied` unknowns count.
@@ -77,14 +84,17 @@ class Problem:
 
         Each unknown is taken to be `doubt` times as large as its prior says.
         """
-        normal, transposed = self._factorise(trust)
+        factor, roots = self._factorise(trust), np.sqrt(trust) / self.sigmas
         prior, rng = self.prior.conj().T, np.random.default_rng(0)
 
         def noise(rows: int) -> np.ndarray:
             return np.exp(2j * np.pi * rng.random(rows))
 
-        sides = [transposed @ noise(len(trust)) + doubt * (prior @ noise(prior.shape[1])) for _ in range(count)]
-        return normal.solve(np.stack(sides, 1))
+        sides = (
+            self._transposed @ (roots * noise(len(trust))) + doubt * (prior @ noise(prior.shape[1]))
+            for _ in range(count)
+        )
+        return np.stack([factor.solve(side) for side in sides], 1)
 
 
 def robust_rms(lengths: np.ndarray) -> float:

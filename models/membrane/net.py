@@ -1,12 +1,12 @@
 """One scene's unknowns: a trend (affine, and wobble along the track) and a membrane on top of it."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
 from scipy import sparse
 
+from models.caching import cached_property
 from models.geometry.grid import as_complex, as_pairs
 from models.matching.ties import Ties
 from models.membrane.mesh import Mesh, build_mesh
@@ -44,6 +44,10 @@ class Net:
     min_angle: int = 20
     most_cells: int = 20_000  # of the mesh where it has no ties: beyond some thousand square kilometres, it coarsens
 
+    def thinned(self, most: int) -> "Net":
+        """With no more than `most` ties, and a mesh to match."""
+        return replace(self, ties=self.ties.thinned(most), most_cells=most // 2)
+
     @cached_property
     def mesh(self) -> Mesh:
         area = shapely.MultiPoint(as_pairs(self.outline)).convex_hull.area
@@ -64,7 +68,18 @@ class Net:
         side = max(np.diff(as_complex(shapely.get_coordinates(box))), key=abs)
         return side / abs(side)
 
+    @cached_property
+    def _recent(self) -> dict[Stiffness, Unknowns]:
+        return {}
+
     def unknowns(self, stiffness: Stiffness) -> Unknowns:
+        """The last few are kept, since a step in the choice of stiffness often changes only one scene."""
+        self._recent[stiffness] = self._recent.pop(stiffness, None) or self._unknowns(stiffness)
+        if len(self._recent) > 3:
+            del self._recent[next(iter(self._recent))]
+        return self._recent[stiffness]
+
+    def _unknowns(self, stiffness: Stiffness) -> Unknowns:
         z = self.mesh.nodes - self.outline.mean()
         # Each column is scaled by its prior, so its coefficient is expected to be 0 ± 1.
         columns = [
@@ -73,17 +88,26 @@ class Net:
         if stiffness.wobble_px:
             along = (z / self._long_side).imag if stiffness.across else (z / self._long_side).real
             columns.append(stiffness.wobble_px * self.pixel * _bells(along / stiffness.wobble_length_m))
-        priors = [sparse.eye_array(sum(part.shape[1] for part in columns))]
+        priors = [sparse.eye_array(sum(part.shape[1] for part in columns), format="csr")]
         if stiffness.membrane_px:
-            columns.append(stiffness.membrane_px * self.pixel * sparse.eye_array(len(z)))
+            columns.append(stiffness.membrane_px * self.pixel * sparse.eye_array(len(z), format="csr"))
             priors.append(self._membrane_prior(stiffness.membrane_length_m))
-        return Unknowns(sparse.hstack(columns, "csr", "complex128"), sparse.block_diag(priors, "csr", "complex128"))
+        return Unknowns(sparse.hstack(columns, "csr", "complex128"), along_diagonal(priors))
 
     def _membrane_prior(self, length: float) -> sparse.csr_array:
         """Ortra's strain, with bending, and a faint pull back to the trend that acts beyond `length` from any tie."""
         pull = sparse.diags_array(np.sqrt(self.mesh.node_areas) / length)
         rows = [pull, self.membrane.strain * 0.5, self.membrane.bending * length]
         return sparse.vstack(rows, "csr") / np.sqrt(np.pi)  # which makes its variance about 1
+
+
+def along_diagonal(blocks: list[sparse.csr_array]) -> sparse.csr_array:
+    """`sparse.block_diag`, without its way through another format."""
+    columns, entries = (np.cumsum([0, *sizes]) for sizes in zip(*((b.shape[1], b.nnz) for b in blocks), strict=True))
+    values = np.concatenate([block.data for block in blocks], dtype="complex128")
+    indices = np.concatenate([block.indices + first for block, first in zip(blocks, columns, strict=False)])
+    starts = np.concatenate([[0], *(block.indptr[1:] + first for block, first in zip(blocks, entries, strict=False))])
+    return sparse.csr_array((values, indices, starts), (len(starts) - 1, columns[-1]))
 
 
 def _bells(along: np.ndarray) -> sparse.csr_array:

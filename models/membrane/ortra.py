@@ -13,12 +13,12 @@ What remains is a Hermitian system in n complex unknowns, in place of the paper'
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from models.caching import cached_property
 from models.membrane.mesh import Mesh
 
 FIXED_TIE_WEIGHT = 10_000.0  # §2.1.3

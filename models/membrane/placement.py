@@ -1,10 +1,10 @@
 """Where a scene lies: the small stored value that the adjustment hands to the rectifiers."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from models.caching import cached_property
 from models.membrane.mesh import Mesh, build_mesh
 from models.membrane.ortra import Membrane
 

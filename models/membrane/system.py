@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from models.caching import cached_property
 from models.matching.ties import Links, Ties
+from models.membrane.cholesky import Analyses
 from models.membrane.lean import lean_columns
 from models.membrane.least_squares import Problem
-from models.membrane.net import Net, Stiffness
+from models.membrane.net import Net, Stiffness, along_diagonal
+
+SELF_RELIANT_TIES = 30
 
 
 @dataclass(frozen=True)
@@ -53,20 +56,38 @@ class System:
         rows += [at(link.first, link.ties.starts) - at(link.second, link.ties.targets) for link in self.links]
         return sparse.vstack(rows, "csr")
 
+    @cached_property
+    def _lean(self) -> sparse.csr_array:
+        return lean_columns(self.observations, 1.0)
+
+    @cached_property
+    def _analyses(self) -> Analyses:
+        return {}
+
     def problem(self, stiffnesses: Sequence[Stiffness], lean_m: float) -> tuple[Problem, sparse.csr_array]:
         """The least-squares problem, and the map from its unknowns to the displacements of all nodes."""
         unknowns = [net.unknowns(stiffness) for net, stiffness in zip(self.nets, stiffnesses, strict=True)]
-        to_nodes = sparse.block_diag([part.to_nodes for part in unknowns], "csr")
-        lean = lean_columns(self.observations, lean_m)
+        to_nodes = along_diagonal([part.to_nodes for part in unknowns])
+        lean = lean_m * self._lean
         design = sparse.hstack([self._from_nodes @ to_nodes, lean], "csr")
-        prior = sparse.block_diag([*(part.prior for part in unknowns), sparse.eye_array(lean.shape[1])], "csr")
+        prior = along_diagonal([*(part.prior for part in unknowns), sparse.eye_array(lean.shape[1], format="csr")])
         to_nodes.resize(to_nodes.shape[0], design.shape[1])
-        return Problem(design, self.observations.shifts, self.observations.sigmas, prior), to_nodes
+        return Problem(design, self.observations.shifts, self.observations.sigmas, prior, self._analyses), to_nodes
 
     def thinned(self, most: int) -> "System":
         """With no more than `most` ties in each scene, a mesh to match, and a third as many links in each overlap."""
-        nets = [replace(net, ties=net.ties.thinned(most), most_cells=most // 2) for net in self.nets]
+        nets = [net.thinned(most) for net in self.nets]
         return System(nets, [replace(link, ties=link.ties.thinned(most // 3)) for link in self.links])
+
+    def around(self, group: Sequence[int]) -> list[int]:
+        """The scenes that hold a group in place: its neighbours, and also those of any that has few ties."""
+        known, newest = set(group), set(group)
+        while newest:
+            pairs = [{link.first, link.second} for link in self.links if {link.first, link.second} & newest]
+            reached = set().union(*pairs) - known
+            known |= reached
+            newest = {k for k in reached if len(self.nets[k].ties) < SELF_RELIANT_TIES}
+        return sorted(known - set(group))
 
     def part(self, scenes: Sequence[int]) -> "System":
         position = {scene: k for k, scene in enumerate(scenes)}
