@@ -66,19 +66,28 @@ class Finder:
             wanted = follow([to_cells(hint, self.detail.cell) for hint in hints], found, self.detail.cell)
         return wanted, _batches(wanted, found, tile_size)
 
-    def vertices(self, read: Reader, batch: Batch) -> list[np.ndarray]:
+    def vertices(self, read: Reader, batch: Batch) -> np.ndarray:
+        """Those of the batch's pieces, one after the other, each with one row or three."""
         ground, edges = self._ground(read, batch.box), Cells.of_marks(batch.marks, batch.signs, batch.box)
-        refine = Refiner(ground, edges, self.least_bend, self.method)
-        return [refine(piece.stations, piece.sign)[:, piece.kept] for piece in batch.pieces]
+        refine, parts = Refiner(ground, edges, self.least_bend, self.method), []
+        for number, piece in enumerate(batch.pieces):
+            parts.append(refine(piece.stations, piece.sign)[:, piece.kept].ravel())
+            parts[-1]["piece"] = number
+        return np.concatenate(parts)
 
-    def lines(self, rough: Sequence[RoughLine], refined: Iterable[tuple[Piece, np.ndarray]]) -> list[BreakLine]:
-        by_line, lines = defaultdict(list), []
-        for piece, rows in sorted(refined, key=lambda pair: (pair[0].line, pair[0].order)):
-            by_line[piece.line].append(rows)
-        for number, parts in by_line.items():
+    def lines(self, rough: Sequence[RoughLine], refined: Iterable[tuple[Batch, np.ndarray]]) -> list[BreakLine]:
+        by_line: list[dict[int, np.ndarray]] = [{} for _ in rough]
+        for batch, vertices in refined:
+            for piece, own in zip(
+                batch.pieces, np.split(vertices, np.flatnonzero(np.diff(vertices["piece"])) + 1), strict=True
+            ):
+                by_line[piece.line][piece.order] = own.reshape(-1, piece.kept.stop - piece.kept.start)
+        lines = []
+        for line, pieces in zip(rough, by_line, strict=True):
+            parts = [pieces[order] for order in sorted(pieces)]
             for row in range(max(map(len, parts))):
-                vertices = [rows[row] if row < len(rows) else np.zeros_like(rows[0]) for rows in parts]
-                lines += finish(rough[number], np.concatenate(vertices), self.detail.cell, self.least_bend)
+                vertices = np.concatenate([rows[row] if row < len(rows) else np.zeros_like(rows[0]) for rows in parts])
+                lines += finish(line, vertices, self.detail.cell, self.least_bend)
         return distinct(lines, 0.7 * self.detail.cell)
 
     def _ground(self, read: Reader, box: Box) -> Cells:
@@ -137,7 +146,7 @@ def find_breaklines(
 
     tiles = tiles_over(Box.around(to_cells(positions, finder.detail.cell)), tile_size)
     rough, work = finder.plan(np.concatenate([finder.nodes(read, tile) for tile in tiles]), hints, tile_size)
-    return finder.lines(rough, (pair for b in work for pair in zip(b.pieces, finder.vertices(read, b), strict=True)))
+    return finder.lines(rough, ((batch, finder.vertices(read, batch)) for batch in work))
 
 
 def _pieces(number: int, line: RoughLine) -> list[Piece]:

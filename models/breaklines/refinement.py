@@ -18,7 +18,7 @@ Method = Literal["snake", "trace"]
 
 # One for each station. `rise` leads from a wall's edge to the opposite one, and is zero elsewhere.
 VERTEX = np.dtype(
-    [("position", "complex128"), ("height", "float64"), ("found", "bool")]
+    [("position", "complex128"), ("height", "float64"), ("found", "bool"), ("piece", "int32")]
     + [(name, "float32") for name in ("bend", "rise", "sigma_plan", "sigma_height", "closure", "rounding")]
 )
 
