@@ -1,0 +1,133 @@
+"""The entry price c1, from the data: how steep two banks must be to stand out from the ground around them.
+
+Ripples and noise make as many ridges as valleys, and channels make valleys alone. So the ridges show what chance does.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from models.geometry.grid import Grid
+from models.networks.compiled import inner, kernel
+from models.networks.pyramid import COARSEST, LEVELS, SPANS, best_banks, build_pyramid, known_at
+from models.networks.routing import is_drained
+
+BLOCK_PX, MARGIN_PX = 256, 64
+CELL_PX = 32
+SAMPLES = 3000
+FEWEST_SAMPLES = 60
+OVER_COMMON_RIDGES, OVER_RARE_RIDGES, OVER_COMMON_VALLEYS = 1.8, 1.15, 1.45
+NEVER = 1e30
+
+
+@dataclass(frozen=True)
+class Background:
+    """Of one block."""
+
+    prices: np.ndarray  # by level and span; NaN where there is too little ground to tell
+    drained: float  # 1 for hills that rivers have shaped, 0 for other ground, NaN for none
+
+
+def block_windows(grid: Grid) -> list[list[Grid]]:
+    """Rows of overlapping windows. They divide the raster evenly, and do not depend on the tiles."""
+
+    def cuts(size: int) -> list[tuple[int, int]]:
+        edges = np.linspace(0, size, max(round(size / BLOCK_PX), 1) + 1).astype(int).tolist()
+        return [(max(a - MARGIN_PX, 0), min(b + MARGIN_PX, size)) for a, b in zip(edges, edges[1:], strict=False)]
+
+    return [
+        [grid.part(top, left, bottom - top, right - left) for left, right in cuts(grid.columns)]
+        for top, bottom in cuts(grid.rows)
+    ]
+
+
+def measure_background(heights: np.ndarray) -> Background:
+    prices = np.full((LEVELS, len(SPANS)), np.nan)
+    known = np.flatnonzero(np.isfinite(heights))
+    if len(known) < FEWEST_SAMPLES:
+        return Background(prices, np.nan)
+    pyramid, random = build_pyramid(heights), np.random.default_rng(0)
+    rows, columns = np.unravel_index(random.choice(known, SAMPLES), heights.shape)
+    places = columns + random.random(SAMPLES) + 1j * (rows + random.random(SAMPLES))
+    for level in range(LEVELS):
+        independent = len(known) / 4**level / 10
+        around = places[:, None] + 2**level * 2 * np.array([1, -1, 1j, -1j])
+        inner = places[known_at(pyramid, around).all(1)]
+        if min(independent, len(inner)) < FEWEST_SAMPLES / 4:
+            continue
+        for k, span in enumerate(SPANS):
+            valleys, ridges = np.empty((2, len(inner)))
+            _respond(pyramid, level, inner, span * 2**level, valleys, ridges)
+            common, rare = np.percentile(ridges, [90, 99.7])
+            # Regular ripples have no long tail, so the rare ridges bound them closely. A dike spoils that bound alone.
+            price = min(OVER_COMMON_RIDGES * common, OVER_RARE_RIDGES * rare)
+            price = np.clip(OVER_COMMON_VALLEYS * np.percentile(valleys, 80), price, 3 * price)
+            prices[level, k] = price * (1 + 3 / np.sqrt(independent))
+    return Background(prices, float(is_drained(pyramid)))
+
+
+@kernel
+def _respond(
+    pyramid: np.ndarray, level: int, places: np.ndarray, span: float, valleys: np.ndarray, ridges: np.ndarray
+) -> None:
+    for k in range(len(places)):
+        valleys[k], _, ridges[k] = best_banks(pyramid, level, places[k], span)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The backgrounds of a whole raster, a few numbers for each block."""
+
+    grid: Grid
+    prices: np.ndarray  # block row, block column, level, span
+    drained: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid, blocks: list[list[Background]], least_depth: float, sensitivity: float) -> "Calibration":
+        prices = np.array([[block.prices for block in row] for row in blocks])
+        drained = np.array([[block.drained for block in row] for row in blocks])
+        for level in range(LEVELS):
+            prices[:, :, level] = _from_nearest(prices[:, :, level], NEVER)
+        # Smoothing quietens noise as fast as it fades a narrow channel, which would then seem as likely to be wide.
+        # So price × span, which measures depth, may not fall as the span grows.
+        spans = np.outer(2 ** np.arange(LEVELS), SPANS)
+        depths = np.maximum(prices * spans / sensitivity, 2.5 * least_depth)
+        depths[:, :, 1:, 0] = depths[:, :, :-1, 2]  # a span that belongs to the level before
+        depths = np.maximum.accumulate(depths.reshape(*drained.shape, -1), -1).reshape(prices.shape)
+        votes = ndimage.uniform_filter(_from_nearest(drained[..., None], 0)[..., 0], 3, mode="nearest")
+        return cls(grid, depths / spans, votes > 0.4)
+
+    def on(self, window: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The prices in each cell of a window, and whether the cell is drained."""
+        cells = [np.arange(CELL_PX / 2, size + COARSEST + CELL_PX, CELL_PX) for size in window.shape]
+        rows = (cells[0] + window.row - self.grid.row) / self.grid.rows * len(self.prices) - 0.5
+        columns = (cells[1] + window.column - self.grid.column) / self.grid.columns * self.prices.shape[1] - 0.5
+        prices, drained = self.prices, self.drained.astype(float)
+        for axis, at in enumerate((rows, columns)):
+            prices, drained = _interpolated(prices, at, axis), _interpolated(drained, at, axis)
+        return np.ascontiguousarray(prices), drained >= 0.5
+
+
+def _interpolated(values: np.ndarray, at: np.ndarray, axis: int) -> np.ndarray:
+    at = np.clip(at, 0, values.shape[axis] - 1)
+    share = (at % 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
+    return values.take(at.astype(int), axis) * (1 - share) + values.take(np.ceil(at).astype(int), axis) * share
+
+
+def _from_nearest(values: np.ndarray, otherwise: float) -> np.ndarray:
+    missing = np.isnan(values[..., 0])
+    if missing.all():
+        return np.full(values.shape, float(otherwise))
+    return values[tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))]
+
+
+@inner
+def entry_price(prices: np.ndarray, level: int, at: complex, span: float) -> float:
+    row = min(max(int(at.imag / CELL_PX), 0), prices.shape[0] - 1)
+    column = min(max(int(at.real / CELL_PX), 0), prices.shape[1] - 1)
+    own, k = span / (1 << level), 0
+    while k < len(SPANS) - 2 and own > SPANS[k + 1]:
+        k += 1
+    share = min(max((own - SPANS[k]) / (SPANS[k + 1] - SPANS[k]), 0.0), 1.0)
+    return prices[row, column, level, k] * (1 - share) + prices[row, column, level, k + 1] * share
