@@ -27,6 +27,7 @@ class Band:
     scale: float = 1.0
     offset: float = 0.0
     categories: tuple[str, ...] = ()
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ class TileSet:
                 dataset.colorinterp = [ColorInterp[band.colour] for band in self.bands]
                 dataset.descriptions = [band.description for band in self.bands]
                 dataset.scales, dataset.offsets = zip(*((band.scale, band.offset) for band in self.bands), strict=True)
+                if any(band.unit for band in self.bands):
+                    dataset.units = [band.unit or "" for band in self.bands]
                 dataset.update_tags(**{TAG: json.dumps({"format_version": TILE_FORMAT_VERSION, "content": content})})
             return bytes(memory.getbuffer())
 
@@ -75,6 +78,7 @@ class TileSet:
         for number, band in enumerate(self.bands, 1):
             element = SubElement(root, "VRTRasterBand", dataType=kind, band=str(number))
             facts = {"Description": band.description, "NoDataValue": self.nodata, "ColorInterp": band.colour.title()}
+            facts["UnitType"] = band.unit
             if (band.scale, band.offset) != (1, 0):
                 facts |= {"Scale": band.scale, "Offset": band.offset}
             for name, value in facts.items():

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from data_catalog.outcome import Positions
-from data_catalog.report.pictures import data_uri
+from data_catalog.report.images import data_uri
 from models.geometry.footprints import Footprints
 from models.geometry.grid import Grid, as_complex
 from models.matching.ties import Ties

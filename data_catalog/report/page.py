@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from data_catalog.footprints import Cadastre
@@ -10,24 +9,17 @@ from data_catalog.outcome import Composition, Positions
 from data_catalog.publication import Publication
 from data_catalog.report import overlays, pictures
 from data_catalog.report.model import MosaicReport
+from data_catalog.report.templates import render
 from models.geometry.grid import Grid
 
 
-def _number(value: float | None, digits: int = 2) -> str:
-    return "–" if value is None else f"{value:,.{digits}f}".replace("-", "−")
-
-
 def render_page(report: MosaicReport, figures: dict[str, Any]) -> str:
-    loader = jinja2.PackageLoader(__package__, ".")
-    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["number"] = _number
-    environment.filters["percent"] = lambda share: "–" if share is None else f"{100 * share:.1f}\N{NO-BREAK SPACE}%"
     legend = {
         "colours": pictures.SOURCE_COLOURS,
         "error_colours": overlays.ERROR_COLOURS,
         "error_classes": overlays.ERROR_CLASSES_PX,
     }
-    return environment.get_template("report.html.j2").render(report=report, **legend, **figures)
+    return render("report.html.j2", report=report, **legend, **figures)
 
 
 def draw_figures(

@@ -1,18 +1,16 @@
 """The report's pictures: the close look before and after, and the whole mosaic with its sources."""
 
-import base64
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import rasterio
-from PIL import Image
 from rasterio.enums import Resampling
 from scipy import spatial
 
 from data_catalog.outcome import Positions
+from data_catalog.report.images import data_uri
 from data_catalog.tiles import TileSet
 from models.compose.tone import Tone
 from models.geometry.grid import Grid, as_pairs, bounds_of
@@ -31,15 +29,6 @@ SOURCE_COLOURS = (
     "#f0e442",
     "#7f7f7f",
 )  # Okabe and Ito
-
-
-def data_uri(pixels: np.ndarray, lossy: bool = False) -> str:
-    """From (4, rows, columns) bytes of RGBA."""
-    buffer = io.BytesIO()
-    Image.fromarray(np.moveaxis(pixels, 0, -1)).save(
-        buffer, "WEBP", lossless=not lossy, quality=85 if lossy else 20, method=1
-    )
-    return "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def read_tiles(
