@@ -15,7 +15,8 @@ RELEASE = version("kachel")
 def fingerprint(*values: object) -> str:
     digest = hashlib.sha256(RELEASE.encode())
     for part in _parts(values):
-        digest.update(len(part).to_bytes(8, "little") + part)
+        digest.update(len(part).to_bytes(8, "little"))
+        digest.update(part)
     return digest.hexdigest()[:20]
 
 

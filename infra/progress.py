@@ -26,7 +26,14 @@ def shown(enabled: bool = True) -> Iterator[None]:
 
 @contextmanager
 def heard_by(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
+    """Besides whoever listens already."""
+    listeners = [*filter(None, [_listener.get()]), listener]
+
+    def tell_all(label: str, done: int, total: int | None) -> None:
+        for own in listeners:
+            own(label, done, total)
+
+    token = _listener.set(tell_all)
     try:
         yield
     finally:

@@ -114,14 +114,14 @@ def _make_tile(
     if layout.bands[-1].colour == "alpha":
         values[-1] = (sources[0] > 0) * (65535 if layout.dtype == "uint16" else 255)
 
-    counts, content = np.bincount(sources[0].ravel()), fingerprint(layout, values, sources)
-    pixels = {str(number): int(counts[number]) for number in np.flatnonzero(counts) if number}
+    counts = {part.number: int(np.count_nonzero(sources[0] == part.number)) for part in ingredients}
+    pixels, content = {str(k): count for k, count in counts.items() if count}, fingerprint(layout, values, sources)
     # New inputs often leave a tile's pixels as they were, and then its file stays too.
     for kind in _missing(recipe, tile, content, out.root) if pixels else []:
         name = version_name(kind.name(tile), content) if staged else kind.name(tile)
         with atomic(out.root / name, out.scratch) as temporary:
             temporary.write_bytes(kind.encode(tile, values if kind is layout else sources, content))
-    return {"content": content, "pixels": pixels, "cloudy": int(sources[1].sum())}
+    return {"content": content, "pixels": pixels, "cloudy": int(np.count_nonzero(sources[1]))}
 
 
 def _compose(recipe: Recipe, piece: Grid, plan: SeamPlan, ingredients: Sequence[Ingredient]) -> Composite:

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from models.caching import cached_property
 from models.matching.ties import Ties
 from models.membrane.folds import FEWEST_FOR_BLOCKS, nearest_others, spatial_folds
 from models.membrane.least_squares import robust_rms
@@ -31,7 +32,7 @@ class Fit:
     stiffness: Stiffness | None
     free_residuals: np.ndarray | None = None  # equation (12), at each node
 
-    @property
+    @cached_property
     def residuals(self) -> np.ndarray:
         return self.ties.targets - self.placement.to_target(self.ties.starts)
 
