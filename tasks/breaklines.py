@@ -47,6 +47,11 @@ def find_breaklines(
 
 
 def choose_detail(ground: PointStore, cell: float | None) -> Detail:
+    if not ground.count:
+        raise InputError("SOURCE", "no ground was found in it", "Give a cloud or a raster that shows the terrain.")
+    if cell and cell < 0.7 * ground.spacing:
+        cause = f"{cell:g} m is finer than the ground's points, which lie {ground.spacing:.2g} m apart"
+        raise InputError("--resolution", cause, "Give that much or more, or leave it out.")
     reach = PROBE / 2 * max(ground.spacing, FINEST)
     places = ground.sample(200)["xy"]
     samples = [_read(ground, bounds_of(at, reach)) for at in places[:: len(places) // SAMPLES + 1, None]]

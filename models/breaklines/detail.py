@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from models.breaklines.cells import Box, Cells, to_cells
 from models.breaklines.curvature import NARROWEST, WIDEST, curvature
 
 FINEST = 0.5  # metres. Below it, clods and ruts outnumber the terrain's edges
-NEIGHBOURS = 24
 BEND_NOISE = 0.05  # that noise may give to the change of slope
 PROBE = 96  # cells along a sample's side
 
@@ -21,16 +19,6 @@ Sample = tuple[np.ndarray, np.ndarray]
 class Detail:
     cell: float  # metres
     radius: float  # of the curvature's fits, in cells
-
-
-def spacing_of(positions: np.ndarray) -> float:
-    """The side of the square that holds one point, where there are points at all."""
-    distinct = np.unique(positions)
-    if len(distinct) <= NEIGHBOURS:
-        return np.nan
-    tree = cKDTree(np.c_[distinct.real, distinct.imag], balanced_tree=False)
-    distances, _ = tree.query(tree.data[:: max(len(distinct) // 500, 1)], [NEIGHBOURS + 1])
-    return float(np.median(distances) * np.sqrt(np.pi / NEIGHBOURS))
 
 
 def detail_for(samples: Sequence[Sample], spacing: float, cell: float | None = None) -> Detail:

@@ -11,13 +11,14 @@ from itertools import pairwise
 import numpy as np
 
 from models.breaklines.cells import Box, Cells, to_cells
-from models.breaklines.detail import Detail, detail_for, spacing_of
+from models.breaklines.detail import Detail, detail_for
 from models.breaklines.hints import follow
 from models.breaklines.lines import BreakLine, distinct, finish
 from models.breaklines.refinement import Method, Refiner
 from models.breaklines.ribbon import STRIDE, WIDTH
 from models.breaklines.ridges import HALO, ridge_nodes
 from models.breaklines.rough import RoughLine, link
+from models.terrain.points import spacing_of
 
 LEAST_BEND = 0.15
 PIECE = 192  # stations refined together
@@ -136,10 +137,9 @@ def find_breaklines(
     tile_size: int = 1024,
 ) -> list[BreakLine]:
     """The break lines among ground points that are held in memory, in metres."""
-    spacing = spacing_of(positions)
-    if not np.isfinite(spacing):
+    if not len(positions):
         return []
-    finder = Finder(detail_for([(positions, heights)], spacing, cell), least_bend, method)
+    finder = Finder(detail_for([(positions, heights)], spacing_of(positions), cell), least_bend, method)
 
     def read(_: object) -> tuple[np.ndarray, np.ndarray]:
         return positions, heights
