@@ -1,14 +1,18 @@
-"""Synthetic tidal flats with a branching creek. The seed also draws the kind of cross-section, ripples and junctions."""
+"""Synthetic tidal flats with a branching creek. The seed also draws its cross-section and the ripples."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import rasterio
 import shapely
+from affine import Affine
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from models.geometry.grid import Grid, as_pairs
 
+CRS = "EPSG:25832"
 STEP_M = 0.25
 PROFILES = {  # depth against the distance from the axis, where 1 is the bank top
     "parabola": lambda u: 1 - u**2,
@@ -75,6 +79,14 @@ def creek(seed: int, size: float = 300, pixel: float = 1.0, ripples: float = 0.2
     points, widths = (np.concatenate(each) for each in zip(*branches, strict=True))
     heights = (flat(seed, grid, ripples, noise) - cut).astype("float32")
     return Creek(heights, grid, lines, points + corner, widths, f"{profile}, {RIPPLES[seed % len(RIPPLES)]}")
+
+
+def write_heights(path: Path, heights: np.ndarray, grid: Grid) -> Path:
+    transform = Affine(grid.pixel, 0, grid.bounds[0], 0, -grid.pixel, grid.bounds[3])
+    profile = {"crs": CRS, "transform": transform, "dtype": "float32", "nodata": np.nan, "tiled": True}
+    with rasterio.open(path, "w", "GTiff", grid.columns, grid.rows, 1, **profile) as dataset:
+        dataset.write(heights, 1)
+    return path
 
 
 def _branches(random: np.random.Generator, size: float) -> list[tuple[np.ndarray, np.ndarray]]:

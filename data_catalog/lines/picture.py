@@ -1,7 +1,10 @@
 """The picture beside a GeoPackage: its lines over a hillshade."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,31 +14,46 @@ from data_catalog.store import atomic
 from data_catalog.text import printable
 from models.geometry.grid import Grid, block_mean
 from models.lines.scoring import single_lines
+from models.terrain.hillshade import hillshade
 
 LARGEST_PX = 1600
 BLOCK_PX = 1024
 COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9"
+SOFTWARE = "kachel"
 REFERENCE_COLOUR = "#f0e442"
 
 
 def picture_path(package: Path) -> Path:
-    return package.with_suffix(".png")
+    """NAME.png, unless that is someone else's picture, such as the one in which the lines were found."""
+    names = (f"{package.stem}{'.lines' * k}.png" for k in itertools.count())
+    return next(path for path in map(package.with_name, names) if not path.exists() or _is_ours(path))
 
 
-def overview(read: Callable[[Grid], np.ndarray], grid: Grid) -> tuple[np.ndarray, Grid]:
+def _is_ours(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return f"Software\0{SOFTWARE}".encode() in file.read(256)
+    return False
+
+
+def overview(
+    read: Callable[[Grid], np.ndarray], grid: Grid, spread: Callable[[list[Callable]], list[np.ndarray]] | None = None
+) -> tuple[np.ndarray, Grid]:
     """Block means that fit the picture, and their grid. `read` gives the values of a part of `grid`, NaN in voids."""
     factor = math.ceil(max(grid.shape) / LARGEST_PX)
     coarse = Grid.covering(grid.bounds, grid.pixel * factor)
-    means = np.full(coarse.shape, np.nan, "float32")
-    for piece in coarse.pieces(max(BLOCK_PX // factor, 1)):
-        block = piece.finer(factor)
-        values = np.full(block.shape, np.nan, "float32")
-        if inside := grid.overlap(block):
-            values[inside.within(block)] = read(inside)
-        with np.errstate(invalid="ignore"):
-            known = block_mean(np.isfinite(values), factor)
-            means[piece.within(coarse)] = block_mean(np.nan_to_num(values), factor) / known
+    means, pieces = np.empty(coarse.shape, "float32"), list(coarse.pieces(max(BLOCK_PX // factor, 1)))
+    calls: list[Callable] = [partial(_block_means, read, grid, piece.finer(factor), factor) for piece in pieces]
+    for piece, values in zip(pieces, spread(calls) if spread else (call() for call in calls), strict=True):
+        means[piece.within(coarse)] = values
     return means, coarse
+
+
+def _block_means(read: Callable[[Grid], np.ndarray], grid: Grid, block: Grid, factor: int) -> np.ndarray:
+    values = np.full(block.shape, np.nan, "float32")
+    if inside := grid.overlap(block):
+        values[inside.within(block)] = read(inside)
+    with np.errstate(invalid="ignore"):
+        return block_mean(np.nan_to_num(values), factor) / block_mean(np.isfinite(values), factor)
 
 
 def draw_lines(
@@ -56,7 +74,7 @@ def draw_lines(
     inches = np.maximum(np.array([grid.columns, grid.rows]) / max(grid.shape) * 10, (5, 2))
     figure = Figure(inches + np.array([0.8, 1.2]), dpi=100 if max(grid.shape) < 800 else 160, layout="constrained")
     axes = figure.subplots()
-    backdrop = _hillshade(values, grid.pixel) if shaded else values
+    backdrop = hillshade(values, grid.pixel) if shaded else values
     axes.imshow(backdrop, "gray", extent=(0, east - west, 0, north - south), **_limits(backdrop, shaded))
     layers = [(name, lines, COLOURS[k % len(COLOURS)], 1.1) for k, (name, lines) in enumerate(groups.items())]
     if reference is not None:
@@ -72,18 +90,7 @@ def draw_lines(
     axes.set_title(printable(title), parse_math=False)
     axes.set_xlabel(f"{unit} from the south-west corner")
     with atomic(path) as temporary:
-        figure.savefig(temporary, format="png", pil_kwargs={"compress_level": 3})
-
-
-def _hillshade(heights: np.ndarray, pixel: float) -> np.ndarray:
-    """Lit from the north-west. Flat land is exaggerated until its relief shows."""
-    if min(heights.shape) < 2 or np.isnan(heights).all():
-        return heights * 0 + 0.7
-    south, east = np.gradient(heights, pixel)
-    slopes = np.hypot(south, east)
-    steep = np.percentile(slopes[np.isfinite(slopes)], 98) if np.isfinite(slopes).any() else 0
-    gain = np.clip(0.7 / max(steep, 1e-9), 1, 100)
-    return (np.sqrt(0.5) + gain * (east + south) / 2) / np.sqrt(1 + (gain * slopes) ** 2)
+        figure.savefig(temporary, format="png", metadata={"Software": SOFTWARE}, pil_kwargs={"compress_level": 3})
 
 
 def _limits(backdrop: np.ndarray, shaded: bool) -> dict:

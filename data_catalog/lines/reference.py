@@ -4,21 +4,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import geopandas
 import numpy as np
-import pyogrio
 import rasterio
 import shapely
 from affine import Affine
-from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio import features
 from rasterio.windows import Window
 
+from data_catalog import geoparquet
 from data_catalog.crs import StatedCrs
+from data_catalog.layers import SUFFIXES as VECTOR_SUFFIXES
+from data_catalog.layers import Layer, decode
 from data_catalog.lines.result import Comparison
 from data_catalog.rasters import open_checked, reading
-from data_catalog.text import require_file
-from data_catalog.vectors import choose_layer, reading_vectors
+from data_catalog.vectors import find_layer
 from models.errors import InputError
 from models.geometry.frame import MapFrame
 from models.geometry.grid import Grid, as_complex, as_pairs
@@ -32,26 +31,25 @@ MOST_MASK_VALUES = 8
 class Reference:
     path: Path
     crs: str  # empty for a plain picture, and for what goes with one
-    layer: str | None  # None for a raster
+    layer: Layer | None  # None for a raster
     is_mask: bool
 
     @classmethod
     def open(cls, path: Path, stated: StatedCrs, frame: MapFrame, grid: Grid) -> "Reference":
         """Checks the file, and that it reaches the source's `grid`."""
-        if layers := _vector_layers(path):
-            is_mask = not any("Line" in kind for kind in layers) and any("Polygon" in kind for kind in layers)
-            layer = choose_layer(path, "Polygon" if is_mask else "Line")
-            with reading_vectors(path):
-                about = pyogrio.read_info(path, layer=layer, force_total_bounds=True, force_feature_count=True)
-            if not about["features"] or about["total_bounds"] is None:
+        layer: Layer | None
+        if not _is_raster(path):
+            layer = find_layer(path, ["Line", "Polygon"], first=True)
+            declared, bounds = layer.describe()
+            if bounds is None:
                 raise InputError(path, "it holds no lines", "Give a file of lines, or a mask.")
-            declared, extent = about["crs"], shapely.box(*about["total_bounds"])
+            is_mask, extent = _holds_areas(layer), shapely.box(*bounds)
         else:
             with open_checked(path) as dataset:
                 _require_mask(path, dataset)
                 corners = [_transform(dataset) * (x * dataset.width, y * dataset.height) for x, y in _UNIT_SQUARE]
                 layer, is_mask, declared, extent = None, True, dataset.crs, shapely.Polygon(corners)
-        reference = cls(path, stated.of(path, declared) if frame.crs else "", layer, is_mask)
+        reference = cls(path, (stated.find(path, declared) or frame.crs) if frame.crs else "", layer, is_mask)
         if not reference._around(shapely.box(*grid.bounds), frame).intersects(extent.envelope.buffer(1e-9)):
             cure = "Give a reference of the same place, or correct its CRS with --source-crs FILE=CRS."
             raise InputError(path, "it does not overlap the source", cure)
@@ -99,12 +97,10 @@ class Reference:
         return shapely.transform(shapes, lambda xy: as_pairs(frame.from_crs(as_complex(xy), self.crs)))
 
     def _shapes(self, frame: MapFrame, area: shapely.Geometry) -> np.ndarray:
-        box = self._around(area, frame).bounds
-        with reading_vectors(self.path):
-            table = geopandas.read_file(
-                self.path, layer=self.layer, columns=[], bbox=box, on_invalid="ignore", force_2d=True
-            )
-        shapes = table.geometry.to_numpy()
+        assert self.layer
+        batches = self.layer.batches(self._around(area, frame))
+        parts = map(decode, batches)
+        shapes = shapely.force_2d(np.concatenate([np.zeros(0, object), *parts]))
         return self._in_frame(shapes[~shapely.is_missing(shapes)], frame)
 
     def _regions(self, frame: MapFrame, area: shapely.Geometry) -> tuple[shapely.Geometry, shapely.Geometry]:
@@ -136,16 +132,15 @@ def data_area(values: np.ndarray, grid: Grid) -> shapely.Geometry:
 _UNIT_SQUARE = (0, 0), (1, 0), (1, 1), (0, 1)
 
 
-def _vector_layers(path: Path) -> list[str]:
-    """The geometry type of each layer. There are none in a raster."""
-    if not path.is_dir():
-        require_file(path)
-    try:
-        return [kind for _, kind in pyogrio.list_layers(path) if kind]
-    except (DataSourceError, DataLayerError):
-        if path.is_dir() or path.suffix.lower() in (".gpkg", ".shp", ".geojson", ".json", ".fgb"):
-            choose_layer(path, "Line")  # words the failure
-        return []
+def _is_raster(path: Path) -> bool:
+    return not path.is_dir() and path.suffix.lower() not in {*VECTOR_SUFFIXES, *geoparquet.SUFFIXES, ".zip", ".gpx"}
+
+
+def _holds_areas(layer: Layer) -> bool:
+    """By its features, since a layer of single and multiple shapes has no type."""
+    for batch in layer.batches(size=256):
+        return set(shapely.get_dimensions(decode(batch))) - {-1} == {2}
+    return False
 
 
 def _require_mask(path: Path, dataset: rasterio.DatasetReader) -> None:

@@ -4,6 +4,7 @@ Ripples and noise make as many ridges as valleys, and channels make valleys alon
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -18,6 +19,7 @@ CELL_PX = 32
 SAMPLES = 3000
 FEWEST_SAMPLES = 60
 OVER_COMMON_RIDGES, OVER_RARE_RIDGES, OVER_COMMON_VALLEYS = 1.8, 1.15, 1.45
+LEAST_DEPTH_M = 0.05
 NEVER = 1e30
 
 
@@ -27,6 +29,7 @@ class Background:
 
     prices: np.ndarray  # by level and span; NaN where there is too little ground to tell
     drained: float  # 1 for hills that rivers have shaped, 0 for other ground, NaN for none
+    pixels: int  # that have a value
 
 
 def block_windows(grid: Grid) -> list[list[Grid]]:
@@ -34,7 +37,7 @@ def block_windows(grid: Grid) -> list[list[Grid]]:
 
     def cuts(size: int) -> list[tuple[int, int]]:
         edges = np.linspace(0, size, max(round(size / BLOCK_PX), 1) + 1).astype(int).tolist()
-        return [(max(a - MARGIN_PX, 0), min(b + MARGIN_PX, size)) for a, b in zip(edges, edges[1:], strict=False)]
+        return [(max(a - MARGIN_PX, 0), min(b + MARGIN_PX, size)) for a, b in pairwise(edges)]
 
     return [
         [grid.part(top, left, bottom - top, right - left) for left, right in cuts(grid.columns)]
@@ -46,7 +49,7 @@ def measure_background(heights: np.ndarray) -> Background:
     prices = np.full((LEVELS, len(SPANS)), np.nan)
     known = np.flatnonzero(np.isfinite(heights))
     if len(known) < FEWEST_SAMPLES:
-        return Background(prices, np.nan)
+        return Background(prices, np.nan, len(known))
     pyramid, random = build_pyramid(heights), np.random.default_rng(0)
     rows, columns = np.unravel_index(random.choice(known, SAMPLES), heights.shape)
     places = columns + random.random(SAMPLES) + 1j * (rows + random.random(SAMPLES))
@@ -64,7 +67,7 @@ def measure_background(heights: np.ndarray) -> Background:
             price = min(OVER_COMMON_RIDGES * common, OVER_RARE_RIDGES * rare)
             price = np.clip(OVER_COMMON_VALLEYS * np.percentile(valleys, 80), price, 3 * price)
             prices[level, k] = price * (1 + 3 / np.sqrt(independent))
-    return Background(prices, float(is_drained(pyramid)))
+    return Background(prices, float(is_drained(pyramid)), len(known))
 
 
 @kernel

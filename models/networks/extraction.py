@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from models.geometry.grid import Grid, as_pairs
 from models.networks.axes import trace_axes
-from models.networks.calibration import CELL_PX, Calibration, block_windows, measure_background
+from models.networks.calibration import CELL_PX, LEAST_DEPTH_M, Calibration, block_windows, measure_background
 from models.networks.energy import Evidence, Weights, longest
 from models.networks.forest import Forest, empty_forest, living_edges
 from models.networks.graph import Graph
@@ -132,7 +132,6 @@ def find_channels(
     settings: Settings | None = None,
     tile_size: int | None = None,
     earlier: Graph | None = None,
-    least_depth: float = 0.05,
 ) -> Streams:
     """All steps on an array in memory. Without a `tile_size` it is one tile."""
 
@@ -143,7 +142,7 @@ def find_channels(
         return values
 
     blocks = [[measure_background(read(window)) for window in row] for row in block_windows(grid)]
-    calibration, settings = Calibration.of(grid, blocks, least_depth, 1.0), settings or Settings()
+    calibration, settings = Calibration.of(grid, blocks, LEAST_DEPTH_M, 1.0), settings or Settings()
     tiles = list(grid.pieces(tile_size)) if tile_size else [grid]
     parts = [extract_tile(read(window_of(tile, grid)), tile, calibration, settings, earlier) for tile in tiles]
     return as_streams(stitch(parts, tiles), grid.pixel)

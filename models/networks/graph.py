@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
+from models.geometry.grid import Grid
+
 # `gain` is per pixel of line, as in the energy. A node is `open` at the end of the data, and `routed` by flow routing.
 _MEASURES = [(name, "f4") for name in ("span", "gain", "width", "bed", "depth")]
 POINT = np.dtype([("at", "c16"), *_MEASURES, ("open", "?"), ("routed", "?")])
@@ -54,6 +56,12 @@ class Graph:
         """Without the nodes that are then unused."""
         used, renumbered = np.unique(edges, return_inverse=True)
         return Graph(self.nodes[used], renumbered.reshape(-1, 2))
+
+    def within(self, window: Grid) -> "Graph":
+        """Of a graph in the pixels of the global grid."""
+        at = self.nodes["at"] - complex(window.column, window.row)
+        inside = (at.real >= 0) & (at.real < window.columns) & (at.imag >= 0) & (at.imag < window.rows)
+        return self.with_edges(self.edges[inside[self.edges].all(1)])
 
     def moved(self, offset: complex) -> "Graph":
         nodes = self.nodes.copy()

@@ -1,12 +1,29 @@
-"""A first forest from the data: nodes on the strongest sites, and Kruskal's algorithm between them."""
+"""A first forest: from an earlier epoch, or by Kruskal's algorithm between the strongest sites."""
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
-from models.geometry.grid import as_pairs
+from models.geometry.grid import as_complex, as_pairs
 from models.networks.compiled import inner, kernel
 from models.networks.energy import longest
 from models.networks.graph import Graph
+from models.networks.pyramid import NARROWEST, WIDEST
+
+SPAN_OVER_WIDTH = 0.7
+
+
+def from_lines(lines: np.ndarray, widths: np.ndarray, pixel: float) -> Graph:
+    """An earlier network, from shapely lines and widths in metres, in the pixels of the global grid."""
+    spans = np.clip(np.nan_to_num(SPAN_OVER_WIDTH * widths / pixel, nan=4.0), NARROWEST, WIDEST)
+    counts = np.ceil(shapely.length(lines) / pixel / (0.6 * longest(spans))).astype(int) + 1
+    owners = np.repeat(np.arange(len(lines)), counts)
+    shares = np.concatenate([np.linspace(0, 1, count) for count in counts])
+    points = shapely.get_coordinates(shapely.line_interpolate_point(lines[owners], shares, normalized=True))
+    places = np.conj(as_complex(points)) / pixel
+    _, first, same = np.unique(places.round(2), return_index=True, return_inverse=True)
+    edges = np.c_[same[:-1], same[1:]][owners[:-1] == owners[1:]]
+    return Graph.of(places[first], spans[owners[first]], edges)
 
 
 def leading_sites(sites: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -25,6 +25,8 @@ class Streams:
     tree: np.ndarray  # from 1, the longest first
     downstream: np.ndarray  # the index of the next line, or −1 at an outlet
     fall: np.ndarray  # of the bed, from the first point to the last
+    bearing: np.ndarray  # the same way, in radians clockwise from grid north
+    routed: np.ndarray
 
     @property
     def trees(self) -> int:
@@ -59,6 +61,8 @@ def as_streams(graph: Graph, pixel: float, has_heights: bool = True) -> Streams:
         np.array(tree, int),
         np.array(downstream, int),
         np.array([nodes["bed"][path[0]] - nodes["bed"][path[-1]] for path in paths], float),
+        np.angle(np.array([1j * (nodes["at"][path[-1]] - nodes["at"][path[0]]) for path in paths], complex)),
+        np.array([nodes["routed"][path[0]] for path in paths], bool),
     )
 
 
