@@ -23,17 +23,19 @@ def run(
     options: Model,
     verbose: bool = False,
     runtime: Runtime | None = None,
+    chores: str | None = None,
 ) -> Any:
     """`flow` is given as module:name, so that `check` answers a mistake before Prefect is so much as imported.
 
     If `check` is given that way too, the embedded server gets ready on another core while its module loads.
+    `chores` names a list of calls with which to fill the rest of the wait.
     """
     with ExitStack() as stack:
         runtime = runtime or stack.enter_context(Runtime(verbose))
         opener = _imported(check) if isinstance(check, str) else check
         stack.callback(_checked.reset, _checked.set((opener, options, opener(options))))
         function = _imported(flow)
-        with runtime.connected():
+        with runtime.connected(_imported(chores) if chores else ()):
             return function(**options.model_dump())
 
 
@@ -51,4 +53,5 @@ def _imported(name: str) -> Any:
 
 
 def run_mosaic(options: MosaicOptions, verbose: bool = False, runtime: Runtime | None = None) -> MosaicResult:
-    return run("flows.mosaic:mosaic", "data_catalog.opening:open_job", options, verbose, runtime)
+    chores = "tasks.warm_up:CHORES" if options.adjust else None
+    return run("flows.mosaic:mosaic", "data_catalog.opening:open_job", options, verbose, runtime, chores)

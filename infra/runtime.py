@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 
@@ -42,7 +42,7 @@ class Runtime:
         self._server = self._own.enter_context(server.started(home()))
         return self._server
 
-    def _find_server(self) -> str:
+    def _find_server(self, chores: Iterable[Callable[[], object]]) -> str:
         from prefect.settings import get_current_settings
 
         if url := os.environ.get("PREFECT_API_URL") or get_current_settings().api.url:
@@ -53,7 +53,7 @@ class Runtime:
             own = self._server or self._start()
             # Two servers must not create or migrate the database at once.
             with progress.step("Starting Prefect"), FileLock(home() / "starting.lock"):
-                own.wait_until_ready()
+                own.wait_until_ready(chores)
         except OSError as error:
             cause = f"kachel cannot keep its run history here ({error.strerror})"
             raise InputError(home(), cause, "Set KACHEL_HOME to a folder that you may write.") from None
@@ -61,13 +61,14 @@ class Runtime:
         return own.api_url
 
     @contextmanager
-    def connected(self) -> Iterator[None]:
+    def connected(self, chores: Iterable[Callable[[], object]] = ()) -> Iterator[None]:
+        """`chores` are worth doing while the embedded server starts, and may be left undone."""
         from prefect.client.orchestration import get_client
         from prefect.events.worker import EventsWorker
         from prefect.logging.handlers import APILogWorker
         from prefect.settings import PREFECT_API_URL, temporary_settings
 
-        self.url = self.url or self._find_server()
+        self.url = self.url or self._find_server(chores)
         with temporary_settings({PREFECT_API_URL: self.url}), quiet_console(self._verbose):
             if not self._server:
                 with get_client(sync_client=True, httpx_settings={"timeout": ANSWER_TIMEOUT_S}) as client:

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,22 +25,25 @@ class Server:
     def api_url(self) -> str:
         return f"{self.address}/api"
 
-    def wait_until_ready(self) -> None:
-        """Only now does it open its database."""
+    def wait_until_ready(self, chores: Iterable[Callable[[], object]] = ()) -> None:
+        """Only now does it open its database. We do as many of the `chores` as fit into the wait."""
         import httpx
 
         assert self.process.stdin
         with suppress(BrokenPipeError):
             os.write(self.process.stdin.fileno(), b"\n")
-        deadline = time.monotonic() + START_TIMEOUT_S
-        with httpx.Client(timeout=5, trust_env=False) as client:
+        deadline, waiting = time.monotonic() + START_TIMEOUT_S, list(chores)
+        with httpx.Client(trust_env=False) as client:
             while self.process.poll() is None and time.monotonic() < deadline:
                 try:
-                    if client.get(f"{self.api_url}/health").is_success:
+                    if client.get(f"{self.api_url}/health", timeout=0.05 if waiting else 5).is_success:
                         return
                 except httpx.TransportError:
                     pass
-                time.sleep(0.1)
+                if waiting:
+                    waiting.pop(0)()
+                else:
+                    time.sleep(0.1)
         raise KachelError(f"Prefect's server did not start. See {self.log}; deleting its folder starts afresh.")
 
 

@@ -1,0 +1,36 @@
+"""Tiny calls that make Numba compile the mosaic's kernels, or load them from its cache: `python -m tasks.warm_up`."""
+
+from collections.abc import Callable
+
+import numpy as np
+import shapely
+from scipy import sparse
+
+from models.detection.normalise import normalise
+from models.geometry.filters import gaussian
+from models.geometry.footprints import Footprints
+from models.geometry.grid import Grid
+from models.matching.correlation import correlate_windows
+from models.membrane.cholesky import Normals
+from models.membrane.placement import Placement
+from models.rectify.resample import resample, window_for
+from models.rectify.triangle import by_triangle
+
+_GRID = Grid(1.0, 0, 0, 8, 8)
+_BANDS, _VALID = np.ones((1, 8, 8), "float32"), np.ones((8, 8), bool)
+
+# In the order in which a run needs them.
+CHORES: list[Callable[[], object]] = [
+    lambda: normalise(_BANDS, _VALID),
+    lambda: gaussian(_BANDS[0], 1),
+    lambda: Footprints.from_polygons(np.array([shapely.box(1, -3, 3, -1)])).rasterise(_GRID),
+    lambda: window_for(_GRID.centres(), "cubic", 1, _GRID),
+    lambda: resample(_BANDS, _VALID, _GRID.centres(), "cubic"),
+    lambda: correlate_windows(_BANDS, _BANDS[:, :4, :4], 0.1),
+    lambda: Normals(sparse.eye_array(2, format="csr")).factorise(np.ones(2)).solve(np.ones(2)),
+    lambda: by_triangle(Placement.as_claimed(_GRID.centres().ravel()), _GRID),
+]
+
+if __name__ == "__main__":
+    for chore in CHORES:
+        chore()
