@@ -17,6 +17,7 @@ from models.membrane.system import System
 LEAST_SIGMA_PX = 0.03
 TIES_OF_A_NEIGHBOUR = 600
 LEAN_DOUBT = 1.5  # some of the lean has passed for trend unseen, so what was found of it is too little
+REGIONAL_LEAN = 0.15  # the share of it that is alike for kilometres, and that no number of ties averages out
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,10 @@ def adjust(system: System, choice: Choice) -> list[Fit]:
     solution, samples = problem.solve(trust) * applied, problem.error_samples(trust, np.where(applied, 1, LEAN_DOUBT))
     displacements, noise = to_nodes @ solution, problem.residuals(solution)
 
-    fits = []
+    fits, least_error = [], REGIONAL_LEAN * choice.lean_m * system.observations.heights.any()
     for k, (net, (first, end)) in enumerate(zip(system.nets, pairwise(system.first_nodes), strict=True)):
         placement = Placement(net.mesh.nodes, net.mesh.nodes + displacements[first:end], net.mesh.triangles)
-        errors = np.sqrt(np.mean(abs(to_nodes[first:end] @ samples) ** 2, 1))
+        errors = np.maximum(np.sqrt(np.mean(abs(to_nodes[first:end] @ samples) ** 2, 1)), least_error)
         fits.append(
             Fit(
                 placement,

@@ -34,6 +34,17 @@ def test_strips_land_within_a_quarter_of_a_pixel(finished):
     assert finished.checkpoints.rmse_px < 0.25
 
 
+def test_sampled_ties_and_an_adjustment_by_groups_place_as_well(finished, delivery, tmp_path, monkeypatch):
+    """The ways of a large job, at the size of a small one."""
+    monkeypatch.setattr("tasks.tie.ROUNDS", (("Measuring ties", 2), ("Measuring ties again", 3)))
+    monkeypatch.setattr("tasks.adjust.MOST_JOINT_OBSERVATIONS", 0)
+    monkeypatch.setattr("models.membrane.stiffness.GROUP_SIZE", 2)
+    result = kachel.mosaic(**delivery, out=tmp_path)
+    assert len(result.placed) == 3
+    assert result.accuracy.ties < finished.accuracy.ties
+    assert result.checkpoints.rmse_px < 0.4
+
+
 def test_the_published_pixels_lie_on_the_town(finished, town):
     """The check points test the adjustment. This tests the tiles, by least-squares matching."""
     mosaic, at = (part[..., 30:-30, 30:-30] for part in read_with_centres(finished.mosaic))

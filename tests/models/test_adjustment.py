@@ -7,10 +7,10 @@ import pytest
 
 from models.matching.ties import Links, Ties
 from models.membrane.accuracy import estimate
-from models.membrane.adjustment import adjust
+from models.membrane.adjustment import adjust, adjust_among
 from models.membrane.least_squares import REJECTED_BELOW
-from models.membrane.net import Net
-from models.membrane.stiffness import choose_stiffness, groups_of
+from models.membrane.net import Net, Stiffness
+from models.membrane.stiffness import Choice, choose_stiffness, groups_of
 from models.membrane.system import System
 from models.membrane.variants import in_single_mesh, with_fixed_ties, with_free_net
 from tests.support import random_points, rms
@@ -63,6 +63,18 @@ def test_a_bulge_calls_in_the_membrane():
     (fit,) = solve(ties_of(bulging))
     assert fit.stiffness.membrane_px
     assert error(fit, bulging) < 0.8
+
+
+def test_a_scene_adjusted_among_its_neighbours_lies_as_in_the_joint_solution():
+    """The first two scenes have no ties, so the first is held through the second by the third."""
+    places = random_points(np.random.default_rng(1), 300, 2000, 5000)
+    links = [Links(k, k + 1, Ties.on_ground(places, places, 0.2)) for k in range(4)]
+    ties = [Ties.join([])] * 2 + [ties_of(wobbling, 900, seed) for seed in range(3)]
+    system, stiffness = System([Net(OUTLINE, 4.0, own) for own in ties], links), Stiffness(2.5, 1000)
+    assert system.around([0]) == [1, 2]
+    assert system.around([3]) == [2, 4]
+    (fit,) = adjust_among(system.part([0, 1, 2]), Choice([stiffness] * 3, 0.1), 1)
+    assert error(fit, adjust(system, Choice([stiffness] * 5, 0.1))[0].placement.to_target) < 0.3
 
 
 def test_sure_ties_count_for_more():

@@ -6,7 +6,7 @@ from data_catalog.detectors import SHIPPED, DetectorFile
 from models.detection.normalise import normalise
 from models.detection.survey import Chunk, fringe_width, ring_sums
 from models.geometry.footprints import Footprints
-from models.geometry.grid import Grid
+from models.geometry.grid import Grid, block_mean
 from models.matching.windows import BUILDINGS, MARGIN_PX, match_windows
 from models.rectify.resample import resample
 from tests.support import landscape
@@ -14,6 +14,13 @@ from tests.support import landscape
 
 def test_the_shipped_network_is_small():
     assert SHIPPED.stat().st_size < 2_000_000
+
+
+def test_its_integer_twin_sees_the_same_roofs(town):
+    picture = block_mean(town.drawn.picture[:, :600, :600], 2)
+    image = normalise(picture, np.ones(picture.shape[1:], bool))
+    twin, original = (DetectorFile.open(path).load()(image) for path in (None, SHIPPED))
+    assert 0 < np.std(twin - original) < 0.1 * np.std(original)
 
 
 def test_gain_haze_and_nodata_values_change_nothing():
