@@ -2,8 +2,10 @@
 PYTHON ?= python3
 UV := $(or $(shell command -v uv),.tools/bin/uv)
 BIN := .venv/bin
+BENCH_WORK ?= /tmp/kachel-bench
+REPEATS ?= 3
 
-.PHONY: demo test test-slow lint accuracy install
+.PHONY: demo test test-slow lint accuracy bench bench-peer install
 
 demo: install
 	$(BIN)/kachel demo
@@ -23,11 +25,25 @@ lint: install
 accuracy: install
 	$(BIN)/python -m benchmarks.accuracy
 
+# Some of its rows: make bench ROWS="warp spline" REPEATS=5
+bench: install $(if $(filter arosics,$(or $(ROWS),arosics)),bench-peer)
+	$(BIN)/python -m benchmarks.speed $(ROWS) --repeats $(REPEATS) --work $(BENCH_WORK)
+
+# AROSICS stays out of our environment. It needs Debian's GDAL: apt-get install gdal-bin python3-gdal
+bench-peer: $(BENCH_WORK)/arosics/.installed
+
+$(BENCH_WORK)/arosics/.installed:
+	/usr/bin/python3 -m venv --without-pip --system-site-packages $(@D)
+	$(PYTHON) -m pip --python $(@D)/bin/python install --quiet arosics==1.12.1 "numpy<2" \
+		gdal==$$(/usr/bin/python3 -c "import osgeo; print(osgeo.__version__)")
+	@touch $@
+
 install: .venv/.installed
 
 # --inexact keeps a PyTorch that was added for `kachel train`.
 .venv/.installed: pyproject.toml | $(UV)
 	$(UV) sync --inexact
+	$(BIN)/python -m tasks.warm_up
 	@touch $@
 
 # Debian's Python lacks venv's pip, and others lack a pip of their own.

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,9 +24,9 @@ class Trial:
     folder: Path
 
     @classmethod
-    def make(cls, work: Path, town: str, case: str, seed: int) -> "Trial":
+    def make(cls, work: Path, town: str, case: str, seed: int, flags: Sequence[object] = (), name: str = "") -> "Trial":
         """Reuses one that is in `work` already."""
-        trial, data = cls(work / f"{town}-{case}-{seed}"), SHARED / "data" / "eval" / town
+        trial, data = cls(work / (name or f"{town}-{case}-{seed}")), SHARED / "data" / "eval" / town
         if (trial.folder / "truth" / "trial.json").exists():
             return trial
         sharp = ["--blur", 0] if town == "uganda" else []
@@ -40,6 +41,7 @@ class Trial:
             "--seed",
             seed,
             *sharp,
+            *flags,
         )
         if case == NO_FOOTPRINTS_ON_A_STRIP:
             trial._delete_eastern_footprints()

@@ -1,0 +1,177 @@
+"""Measures the rows of docs/performance.md, keeps them in benchmarks/speed.json, and rewrites that page from them."""
+
+import argparse
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import rasterio
+from threadpoolctl import threadpool_limits
+
+from benchmarks import rectifiers, speed_page, worlds
+from benchmarks.command import START_UP, timed, timed_kachel
+from benchmarks.trial import SHARED, Trial
+
+WORK = Path(tempfile.gettempdir()) / "kachel-bench"
+RESULTS = Path(__file__).with_suffix(".json")
+OTHERS = [name for name in ("terrain", "breaklines", "channels") if importlib.util.find_spec(f"benchmarks.{name}")]
+MOST_OPEN_FILES = 128
+
+
+def medians(runs: list[dict]) -> dict:
+    return {
+        name: medians([run[name] for run in runs])
+        if isinstance(first, dict)
+        else float(np.median([run[name] for run in runs]))
+        for name, first in runs[0].items()
+    }
+
+
+@dataclass(frozen=True)
+class Bench:
+    work: Path
+    repeats: int
+
+    @property
+    def out(self) -> Path:
+        return self.work / "out"
+
+    def mosaic(self, trial: Trial, *flags: str, open_files: int | None = None) -> dict:
+        shutil.rmtree(self.out, ignore_errors=True)
+        os.sync()  # so that no run pays for the writing of the one before
+        inputs = trial.inputs["scenes"], "--footprints", trial.inputs["footprints"], "--max-shift", 1000, *flags
+        figures = timed_kachel(self.work / "stages.json", "mosaic", *inputs, "--out", self.out, open_files=open_files)
+        report = json.loads((self.out / "report.json").read_text())
+        with rasterio.open(self.out / "mosaic.vrt") as mosaic:
+            figures["pixels"] = mosaic.width * mosaic.height
+        placed = sum(scene["status"] == "placed" for scene in report["scenes"])
+        return figures | {"scenes": len(report["scenes"]), "placed": placed}
+
+    def peer(self, *command: object) -> dict:
+        os.sync()
+        return timed([*command, worlds.big(self.work).folder, self.work / "peer.tif"])
+
+    def rounds(self, **contenders: Callable[[], dict]) -> dict:
+        """They take turns, so that a busy minute slows all alike."""
+        return medians([{name: run() for name, run in contenders.items()} for _ in range(self.repeats)])
+
+    def warp(self) -> dict:
+        trial, plain = worlds.big(self.work), SHARED / "trial" / "plain_warp.py"
+        found = self.rounds(kachel=lambda: self.mosaic(trial), plain=lambda: self.peer(sys.executable, plain))
+        return found | {"rmse_px": trial.score(self.out / "mosaic.vrt")["rmse_px"]}
+
+    def arosics(self) -> dict:
+        trial, python = worlds.big(self.work), self.work / "arosics" / "bin" / "python"
+        if not python.exists():
+            raise SystemExit(f"AROSICS is not in {python.parents[1]}. Run: make bench-peer")
+        script = Path(__file__).with_name("arosics_peer.py")
+        found = self.rounds(kachel=lambda: self.mosaic(trial), arosics=lambda: self.peer(python, "-P", script))
+        return found | {"rmse_px": trial.score(self.work / "peer.tif")["rmse_px"]}
+
+    def spline(self) -> dict:
+        with threadpool_limits(1):
+            return rectifiers.beside_spline(self.repeats)
+
+    def methods(self) -> dict:
+        with threadpool_limits(1):
+            return rectifiers.each_method(self.repeats)
+
+    def tenfold(self) -> dict:
+        small, large = worlds.big(self.work), worlds.tenfold(self.work)
+        found = self.rounds(big=lambda: self.mosaic(small), tenfold=lambda: self.mosaic(large))
+        return found | {"rmse_px": large.score(self.out / "mosaic.vrt")["rmse_px"]}
+
+    def files(self) -> dict:
+        return self.mosaic(worlds.splintered(self.work), open_files=MOST_OPEN_FILES)
+
+    def workers(self) -> dict:
+        def on(count: int) -> dict:
+            with _cluster(count, self.work) as address:
+                figures = self.mosaic(worlds.big(self.work), "--scheduler", address)
+            return figures | {"seconds": figures["seconds"] - figures["stages"][START_UP]["seconds"]}
+
+        return self.rounds(one=lambda: on(1), two=lambda: on(2))
+
+    def warm_up(self) -> None:
+        """Numba's cache and Prefect's database are made by the first run after installation."""
+        self.mosaic(Trial.make(self.work, "pardubice", "nominal", 1))
+
+
+@contextmanager
+def _cluster(workers: int, work: Path) -> Iterator[str]:
+    """Single-threaded worker processes on loopback, which have imported kachel."""
+    from distributed import Client
+
+    file = work / "scheduler.json"
+    file.unlink(missing_ok=True)
+    common = "--scheduler-file", file, "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    worker = "worker", "--nthreads", 1, "--no-nanny", "--preload", "flows.stages", "--local-directory", work
+    with ExitStack() as stack:
+        for role in [("scheduler", "--port", 0), *[worker] * workers]:
+            command = list(map(str, [sys.executable, "-m", "dask", *role, *common]))
+            environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL, env=environment))
+            stack.callback(process.kill)
+        with Client(scheduler_file=str(file), timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(workers, 120)
+            address = client.scheduler.address
+        yield address
+
+
+def main() -> None:
+    rows = [*speed_page.ROWS, *OTHERS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", default=rows, help=f"any of: {', '.join(rows)}; or page, to measure nothing")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--work", type=Path, default=WORK, help="keeps the trials, and needs 10 GB")
+    parser.add_argument("--no-page", action="store_true", help="only print")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rows) - {*rows, "page"}:
+        parser.error(f"there is no row {min(unknown)}")
+    if arguments.repeats < 1:
+        parser.error("--repeats must be 1 or more")
+    bench, results = (
+        Bench(arguments.work, arguments.repeats),
+        json.loads(RESULTS.read_text()) if RESULTS.exists() else {},
+    )
+    bench.work.mkdir(parents=True, exist_ok=True)
+    os.environ["KACHEL_HOME"] = str(bench.work / "home")
+    if set(arguments.rows) & {"warp", "arosics", "tenfold", "files", "workers"}:
+        bench.warm_up()
+    for row in arguments.rows:
+        if row in OTHERS:
+            subprocess.run([sys.executable, "-m", f"benchmarks.{row}"], check=True)
+        elif row != "page":
+            before = _foreign_cpu()
+            found = getattr(bench, row)()
+            others, seconds = np.subtract(_foreign_cpu(), before)
+            results[row] = found | {
+                "repeats": 1 if row == "files" else bench.repeats,
+                "busy_cores": max(others / seconds, 0),
+            }
+            print(speed_page.table({row: results[row]}), end="\n\n", flush=True)
+        if not arguments.no_page:
+            RESULTS.write_text(json.dumps(speed_page.rounded(results), indent=1) + "\n")
+            speed_page.rewrite(results)
+    shutil.rmtree(bench.out, ignore_errors=True)
+
+
+def _foreign_cpu() -> tuple[float, float]:
+    """The CPU seconds that processes other than ours have taken, and the time."""
+    machine, ours = psutil.cpu_times(), os.times()
+    return machine.user + machine.system + machine.nice - sum(ours[:4]), time.perf_counter()
+
+
+if __name__ == "__main__":
+    main()
