@@ -1,12 +1,15 @@
 """Which CRS an input is in, when the file and the user may both have a say, and how the file writes its axes."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import pyproj
 
+from data_catalog.paths import folded
 from models.errors import InputError
 from models.geometry.frame import LONGITUDE_LATITUDE, reproject
 from models.geometry.grid import Bounds, bounds_of
@@ -15,7 +18,7 @@ from models.geometry.grid import Bounds, bounds_of
 def parse_crs(text: str, flag: str) -> pyproj.CRS:
     try:
         return pyproj.CRS(text)
-    except pyproj.exceptions.CRSError:
+    except (pyproj.exceptions.CRSError, ValueError):
         raise InputError(flag, f"{text!r} is not a known CRS", "Give a code such as EPSG:25832.") from None
 
 
@@ -27,15 +30,17 @@ class StatedCrs:
         self._by_file: dict[str, str] = {}
         self._used: set[str | None] = set()
         for entry in entries:
-            file, mark, text = entry.partition("=")
-            if mark and not file.lstrip().startswith("+") and "[" not in file.partition('"')[0][-8:]:
-                self._by_file[file] = parse_crs(text, "--source-crs").to_wkt()
-            else:
+            # WKT, PROJJSON and PROJ's own strings may hold "=", and so may a file's name.
+            if "=" not in entry or re.match(r'\s*(\+|\{|(proj|init)=|[A-Z_]+\s*\[\s*")', entry):
                 self._default = parse_crs(entry, "--source-crs").to_wkt()
+            else:
+                named = re.match(r"(.*?\.\w+)\s*=(.*)", entry, re.DOTALL)
+                file, text = named.groups() if named else entry.split("=", 1)
+                self._by_file[file] = parse_crs(text.strip(), "--source-crs").to_wkt()
 
     def find(self, path: Path, declared: object) -> str | None:
         for file, crs in self._by_file.items():
-            if file == path.name or Path(file).resolve() == path.resolve():
+            if folded(file) == folded(path.name) or Path(file).resolve() == path.resolve():
                 self._used.add(file)
                 return crs
         if declared:
@@ -74,14 +79,24 @@ class StatedCrs:
 
 def zone_prefix(crs: str, easting: float) -> float:
     """What to subtract from eastings that carry the zone's number in front where the CRS does not, or the reverse."""
+    zones, own_millions = _zones(crs)
+    millions = easting // 1e6 - own_millions if np.isfinite(easting) else 0
+    return float(millions * 1e6) if abs(millions) in zones else 0.0
+
+
+@lru_cache(maxsize=64)
+def _zones(crs: str) -> tuple[tuple[float, ...], float]:
+    """The zone's number in UTM and Gauss-Krüger, and the millions in its false easting."""
     system = pyproj.CRS(crs).to_2d()
     projection = (system.source_crs if system.is_bound and system.source_crs else system).coordinate_operation
-    if not projection or projection.method_name != "Transverse Mercator" or not np.isfinite(easting):
-        return 0.0
-    values = {parameter.name: parameter.value for parameter in projection.params}
-    meridian, millions = values["Longitude of natural origin"], easting // 1e6 - values["False easting"] // 1e6
-    utm, gauss_krueger = (meridian + 183) / 6, (meridian % 360 / 3, (meridian % 360 + 3) / 6)
-    return float(millions * 1e6) if abs(millions) in (utm, *gauss_krueger) else 0.0
+    if not projection or projection.method_name != "Transverse Mercator":
+        return (), 0
+    values = {parameter.name: float(parameter.value) for parameter in projection.params}
+    meridian, false_easting = values["Longitude of natural origin"], values["False easting"]
+    if false_easting % 1e6 != 500_000 or system.axis_info[0].unit_conversion_factor != 1:
+        return (), 0
+    is_utm = values["Scale factor at natural origin"] == 0.9996
+    return ((meridian + 183) / 6,) if is_utm else (meridian % 360 / 3, (meridian % 360 + 3) / 6), false_easting // 1e6
 
 
 @dataclass(frozen=True)

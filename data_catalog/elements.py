@@ -69,9 +69,10 @@ def _from_tle(text: str, path: Path) -> Iterator[Satellite]:
                 raise InputError(place, f"its checksum is {own[-1]}, but its digits add up to {expected}", CURE)
         try:
             io.twoline2rv(line, second, wgs72)  # the fast parser takes anything
+            elements = Satrec.twoline2rv(line, second)
         except (ValueError, ArithmeticError, TypeError):
             raise InputError(where, "this line and the next are no valid two-line set", CURE) from None
-        yield _checked(name, Satrec.twoline2rv(line, second), where)
+        yield _checked(name, elements, where)
         name = ""
 
 
@@ -83,10 +84,10 @@ def _omm_records(text: str, path: Path) -> list[dict]:
         if text.startswith(("[", "{")):
             content = json.loads(text)
             return [dict(record) for record in (content if isinstance(content, list) else [content])]
-        if re.search(r"^\s*MEAN_MOTION\s*=", text, re.MULTILINE):
-            blocks = re.split(r"^\s*(?=OBJECT_NAME\s*=)", text, flags=re.MULTILINE)
+        if re.search(r"^[ \t]*MEAN_MOTION\s*=", text, re.MULTILINE):
+            blocks = re.split(r"^[ \t]*(?=OBJECT_NAME\s*=)", text, flags=re.MULTILINE)
             return [
-                dict(re.findall(r"^\s*(\w+)\s*=([^\[\n]*)", block, re.MULTILINE))
+                dict(re.findall(r"^[ \t]*(\w+)\s*=([^\[\n]*)", block, re.MULTILINE))
                 for block in blocks
                 if "EPOCH" in block
             ]
@@ -94,7 +95,7 @@ def _omm_records(text: str, path: Path) -> list[dict]:
         lines = lines[next(k for k, line in enumerate(lines) if "MEAN_MOTION" in line.upper()) :]
         rows = csv.DictReader(lines, delimiter=max(",;\t|", key=lines[0].count), skipinitialspace=True)
         return [row for row in rows if any(row.values())]
-    except (ElementTree.ParseError, ValueError, TypeError, csv.Error) as error:
+    except (ElementTree.ParseError, ValueError, TypeError, csv.Error, RecursionError) as error:
         raise InputError(path, f"it is not valid OMM ({error})", CURE) from None
 
 
@@ -116,18 +117,25 @@ def _from_omm(record: dict, where: str) -> Satellite:
     ):
         fields[key] = parse_number(fields.get(key, ""), where, key)
     try:
-        epoch = datetime.fromisoformat(fields.get("EPOCH", ""))
-    except ValueError:
+        epoch = _epoch(fields.get("EPOCH", ""))
+    except (ValueError, OverflowError):
         raise InputError(
             where, f"its EPOCH {fields.get('EPOCH', '')!r} is not like 2026-03-01T12:00:00", CURE
         ) from None
-    fields["EPOCH"] = f"{epoch.astimezone(UTC) if epoch.tzinfo else epoch:%Y-%m-%dT%H:%M:%S.%f}"
+    fields["EPOCH"] = f"{epoch:%Y-%m-%dT%H:%M:%S.%f}"
     elements = Satrec()
     try:
         omm.initialize(elements, fields)
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(where, f"SGP4 cannot take it ({error})", CURE) from None
     return _checked(fields.get("OBJECT_NAME", ""), elements, where)
+
+
+def _epoch(text: str) -> datetime:
+    """In UTC. CCSDS also allows the day of the year, as in 2026-060T12:00:00."""
+    text = re.sub(r"^\d{4}-\d{3}(?=T|$)", lambda day: f"{datetime.strptime(day[0], '%Y-%j'):%Y-%m-%d}", text.upper())
+    moment = datetime.fromisoformat(text.removesuffix("UTC").strip())
+    return moment.astimezone(UTC) if moment.tzinfo else moment
 
 
 def _checked(name: str, elements: Satrec, where: str) -> Satellite:

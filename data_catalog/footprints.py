@@ -153,7 +153,8 @@ def _sorted_run(rings: Rings) -> tuple[np.ndarray, np.ndarray]:
 
 def _bands(batches: Iterable[Rings], scratch: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """A merge sort: each batch is sorted and set aside, and each band then takes its share of every batch."""
-    files, samples = [], [np.zeros(0)]
+    files: list[list[Path]] = []
+    samples = [np.zeros(0)]
     for records, vertices in map(_sorted_run, batches):
         if len(records):
             files.append([scratch / f"run{len(files)}-{part}.npy" for part in range(3)])

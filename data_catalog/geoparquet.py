@@ -21,8 +21,9 @@ SUFFIXES = (".parquet", ".geoparquet")
 def _geometry_column(path: Path) -> tuple[str, dict]:
     from pyarrow import parquet
 
+    metadata = parquet.read_schema(path).metadata or {}
     try:
-        geo = json.loads((parquet.read_schema(path).metadata or {})[b"geo"])
+        geo = json.loads(metadata[b"geo"])
         return geo["primary_column"], geo["columns"][geo["primary_column"]]
     except (KeyError, ValueError, TypeError):
         raise InputError(path, "it is Parquet without geometry", "Save it as GeoParquet or GeoPackage.") from None

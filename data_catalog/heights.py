@@ -15,8 +15,8 @@ from rasterio.enums import Resampling
 from rasterio.windows import Window
 from scipy import ndimage
 
-from data_catalog.crs import StatedCrs
-from data_catalog.rasters import Raster, open_checked, reading, window_around
+from data_catalog.crs import StatedCrs, zone_prefix
+from data_catalog.rasters import Raster, declared_crs, open_checked, reading, window_around
 from models.errors import InputError
 from models.geometry.frame import LONGITUDE_LATITUDE, MapFrame, reproject
 from models.geometry.grid import Bounds, Grid
@@ -49,12 +49,12 @@ class Surface:
     @classmethod
     def open(cls, path: Path, area: Grid, frame: MapFrame, stated: StatedCrs) -> "Surface":
         with open_checked(path) as dataset:
-            crs = stated.of(path, dataset.crs)
+            crs = stated.of(path, declared_crs(path, dataset))
             if dataset.count >= 3 and dataset.dtypes[0] in ("uint8", "uint16"):
                 raise InputError(path, "it is a picture, not a raster of heights", "Give a raster with one band.")
             up = [axis.unit_conversion_factor for axis in pyproj.CRS(crs).axis_info if axis.direction == "up"]
             unit = up[0] if up else UNIT_NAMES.get((dataset.units[0] or "").casefold(), 1.0)
-            transform = dataset.transform
+            transform = Affine.translation(-zone_prefix(crs, dataset.transform.c), 0) * dataset.transform
             if pyproj.CRS(crs).is_geographic and dataset.bounds.right > 181:  # longitudes from 0 to 360
                 west_of_it = frame.to_crs(np.array([area.centre]), crs)[0].real < dataset.bounds.left
                 transform = Affine.translation(-360 * west_of_it, 0) * transform

@@ -2,38 +2,45 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import numpy as np
+import pyproj
 from affine import Affine
 
-from data_catalog.rasters import SUFFIXES, Raster, open_checked, window_around
+from data_catalog.crs import zone_prefix
+from data_catalog.paths import folded, listing
+from data_catalog.rasters import SUFFIXES, Raster, declared_crs, open_checked, window_around
 from models.errors import InputError
 from models.geometry.grid import Grid
 
 CLOUD_ENDINGS = ("_udm2", "_udm2_clip", "_cloud", "_clouds", "_cloudmask", "_cloud_mask", "_mask")
 BUILDING_ENDINGS = ("_buildings",)
-OTHER_ENDINGS = ("_udm", "_udm_clip")  # PlanetScope's older mask, which is no scene either
+PLANET_MASK = re.compile(r"(^|_)udm2?(_|$)")  # the older UDM is no scene either
 PLANET_ITEM = re.compile(r"\d{8}_\d{6}(_\d{1,2})?_[0-9a-f]{4}")
 
 
-def is_mask(path: Path) -> bool:
-    return path.stem.casefold().endswith(CLOUD_ENDINGS + BUILDING_ENDINGS + OTHER_ENDINGS)
+def is_mask(path: PurePath) -> bool:
+    stem = re.sub(r" ?\(\d+\)$", "", path.stem.casefold())  # a browser's second download
+    return stem.endswith(CLOUD_ENDINGS + BUILDING_ENDINGS) or bool(PLANET_MASK.search(stem))
 
 
 def find_mask(scene: Path, endings: tuple[str, ...], given: Path | None) -> Path | None:
     """The mask named after the scene or its PlanetScope item: in the folder given, or else beside the scene."""
     if given and not given.is_dir():
         return given
-    folder, stem = given or scene.parent, scene.stem.casefold()
-    item = PLANET_ITEM.match(stem)
-    names = [stem + ending for ending in endings]
+    folder, stem = given or scene.parent, folded(scene.stem)
+    names, files = [stem + ending for ending in endings], listing(folder)
     if folder.resolve() != scene.parent.resolve():
         names += [stem, stem + "_mask"]
-    files = {file.stem.casefold(): file for file in sorted(folder.iterdir()) if file.suffix.lower() in SUFFIXES}
-    if item and "_udm2" in endings:
-        names += [name for name in files if name.startswith(item[0] + "_") and "udm2" in name]
-    return next((files[name] for name in names if name in files), None)
+    found = [files[name + suffix] for name in names for suffix in sorted(SUFFIXES) if name + suffix in files]
+    if not found and (item := PLANET_ITEM.match(stem)) and "_udm2" in endings:
+        # Older orders have a folder for each item, and in it one for each kind of asset.
+        if not given and folder.parent.name == item[0]:
+            files = {folded(file.name): file for file in sorted(folder.parent.glob("*/*"))}
+        own = (file for name, file in files.items() if name.startswith(item[0] + "_") and "udm2" in name)
+        found = [file for file in own if file.suffix.lower() in SUFFIXES]
+    return found[0] if found else None
 
 
 @dataclass(frozen=True)
@@ -45,10 +52,12 @@ class Mask:
     is_udm2: bool
 
     @classmethod
-    def open(cls, path: Path, scene: Raster, transform: Affine, crs: object) -> "Mask":
+    def open(cls, path: Path, scene: Raster, transform: Affine, crs: str | None) -> "Mask":
         with open_checked(path) as dataset:
-            if dataset.crs and crs and dataset.crs == crs:
-                from_scene = ~dataset.transform * transform
+            own = declared_crs(path, dataset)
+            if own and crs and pyproj.CRS(own).equals(crs, ignore_axis_order=True):
+                prefix = Affine.translation(zone_prefix(own, dataset.transform.c), 0)
+                from_scene = ~dataset.transform * prefix * transform
                 middle = from_scene * (scene.columns / 2, scene.rows / 2)
                 fits = 0 <= middle[0] <= dataset.width and 0 <= middle[1] <= dataset.height
             else:

@@ -1,7 +1,6 @@
 """Opening and checking a mosaic's inputs. This takes moments, and happens before Prefect starts."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,8 @@ from data_catalog.output_grid import choose_frame, choose_resolution
 from data_catalog.points import read_points
 from data_catalog.remote import Downloads
 from data_catalog.scenes import Bands, Header, Scene, scene_names
-from data_catalog.sources import Source, acquisition_time, find_scenes
+from data_catalog.sources import Source, acquisition_time, copies, find_scenes
+from data_catalog.text import printable
 from models.detection.detector import COARSEST_PIXEL_M
 from models.detection.survey import CELL_PX
 from models.errors import InputError
@@ -27,19 +27,45 @@ from models.geometry.frame import MapFrame
 from models.sensors.sensor import lean, pixel_size
 
 SINGLE_FILES = ("footprints", "dtm", "geoid", "gcps", "checkpoints", "detector")
+MASK_FOLDERS = ("cloud_masks", "building_masks")
 
 
 def open_job(options: MosaicOptions, frame: MapFrame | None = None, one_of_many: bool = False) -> MosaicJob:
     """A job that is `one_of_many` in a workspace keeps its downloads, and shares options that it may not need."""
     check_combination(options)
-    out, stated = OutputFolder(Path(options.out)), StatedCrs(options.source_crs)
+    out = OutputFolder(Path(options.out))
     out.check(PUBLISHED)
     downloads = Downloads(out.downloads, refresh=not one_of_many)
-    sources = find_scenes(options.scenes, out.root, downloads)
+    try:
+        return _open_job(options, frame, one_of_many, out, downloads)
+    except InputError as error:
+        error.args = tuple(map(downloads.as_delivered, error.args))
+        raise
+
+
+def _open_scene_files(
+    options: MosaicOptions, stated: StatedCrs, downloads: Downloads, notes: list[str]
+) -> tuple[list[Source], list[Header]]:
+    others = [Path(place) for role in (*SINGLE_FILES, *MASK_FOLDERS) if (place := getattr(options, role))]
+    sources = find_scenes(options.scenes, Path(options.out), downloads, others, notes)
     headers = [Header.read(source.path, stated) for source in sources]
+    twice = copies(sources, headers)
+    for copy, original in twice.items():
+        notes.append(
+            printable(f"{sources[copy].path.name} is a copy of {sources[original].path.name}, and was left out.")
+        )
+    once = [k for k in range(len(sources)) if k not in twice]
+    return [sources[k] for k in once], [headers[k] for k in once]
+
+
+def _open_job(
+    options: MosaicOptions, frame: MapFrame | None, one_of_many: bool, out: OutputFolder, downloads: Downloads
+) -> MosaicJob:
+    stated = StatedCrs(options.source_crs)
+    notes: list[str] = []
+    sources, headers = _open_scene_files(options, stated, downloads, notes)
     files = {role: downloads.local(location) for role in SINGLE_FILES if (location := getattr(options, role))}
     footprints = FootprintFile.open(files["footprints"], options.layer, stated) if "footprints" in files else None
-    notes = []
     # A DTM or a table of points is read later, and may be the one that lacks a CRS.
     if not one_of_many and not files.keys() & {"dtm", "gcps", "checkpoints"}:
         scene_crss = {header.raster.path: header.crs for header in headers}
@@ -143,20 +169,12 @@ def _open_scene(
 
 
 def _in_order_of(first: Header, header: Header) -> Bands:
-    """The scene's bands, with red, green and blue where the first scene has them."""
+    """The scene's bands, with red, green and blue where the first scene has them, and in its units."""
     bands, count = header.bands, len(first.bands.indices)
     if len(bands.indices) != count:
         cause = f"it has {len(bands.indices)} bands, and {first.raster.path.name} has {count}"
         raise InputError(header.raster.path, cause, "Make one mosaic for each kind of scene.")
-    if bands.colours == first.bands.colours or count < 3:
-        return bands
-    others = iter(index for k, index in enumerate(bands.indices) if k not in bands.colours)
-    colours = {there: bands.indices[here] for there, here in zip(first.bands.colours, bands.colours, strict=True)}
-    return replace(
-        bands,
-        indices=tuple(colours[k] if k in colours else next(others) for k in range(count)),
-        colours=first.bands.colours,
-    )
+    return bands.in_order_of(first.bands).in_units_of(first.bands)
 
 
 def _height_notes(raw: Sequence[Scene], dtm: Dtm | None) -> list[str]:

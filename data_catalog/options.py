@@ -26,9 +26,12 @@ def without_secrets(location: str) -> str:
 def _absolute(value: Any) -> Any:
     if not isinstance(value, str | os.PathLike) or is_remote(str(value)):
         return value
-    if not str(value).strip():
+    text = re.sub(r'^"(.*)"$', r"\1", str(value))  # as Windows' "Copy as path" gives it
+    if not text.strip():
         raise ValueError("it is empty")
-    return str(Path(value).expanduser().absolute())
+    if re.search(r"[\x00\b\t\n\f\r]", text) and not os.path.lexists(text):
+        raise ValueError("a backslash in it was read as an escape. Write it in single quotes, or with /")
+    return str(Path(os.path.expanduser(text)).absolute())  # noqa: PTH111 (Path's raises on ~nobody)
 
 
 def _listed(value: Any) -> Any:
@@ -57,7 +60,10 @@ class Options(BaseModel):
         try:
             return cls(**stored | {name: value for name, value in given.items() if value is not None})
         except ValidationError as error:
-            first = error.errors()[0]
+            # A misspelt key is why the right one is missing.
+            first = min(error.errors(), key=lambda mistake: mistake["type"] != "extra_forbidden")
+            if not first["loc"]:
+                raise InputError(config or "The options", first["msg"].removeprefix("Value error, "), "") from None
             name = str(first["loc"][0])
             subject = f"{config}, {name}" if name in stored and given.get(name) is None else cls.flag(name)
             if first["type"] == "extra_forbidden":
@@ -85,16 +91,22 @@ class Options(BaseModel):
     @classmethod
     def _read_config(cls, path: Path) -> dict[str, Any]:
         try:
-            table = tomllib.loads(read_text(path))
-        except tomllib.TOMLDecodeError as error:
+            table = tomllib.loads(re.sub("(?<=[=\n])\xa0+|\xa0+(?= *=)", " ", read_text(path)))  # from a web page
+        except (ValueError, RecursionError) as error:
             cure = "Write one option a line, with text in single quotes: out = 'mosaic'"
             raise InputError(path, f"this is not valid TOML ({error})", cure) from None
         values = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+        if len(values) < len(table):
+            raise InputError(path, "it sets one option twice, in two spellings", "Remove one of the two lines.")
 
         def beside_config(value: Any) -> Any:
             if isinstance(value, list):
                 return [beside_config(item) for item in value]
-            return path.parent / Path(value).expanduser() if isinstance(value, str) and not is_remote(value) else value
+            return (
+                path.parent / value
+                if isinstance(value, str) and not is_remote(value) and value[:1] not in "~"
+                else value
+            )
 
         paths = {name for name, field in cls.model_fields.items() if _holds_paths(field.rebuild_annotation())}
         return {name: beside_config(value) if name in paths else value for name, value in values.items()}
@@ -110,7 +122,7 @@ INPUTS, OUTPUT, PAPER, RUNNING = "More inputs", "Output", "The paper's variants"
 
 class MosaicOptions(Options):
     scenes: Annotated[list[Location], BeforeValidator(_listed)] = option(
-        ..., "Raster files, folders of them, or STAC items.", "SCENE...", min_length=1
+        ..., "Raster files, folders or zips of them, or STAC items.", "SCENE...", min_length=1
     )
     footprints: Location | None = option(None, "Building footprints: any vector file, in any CRS.", "FILE")
     out: Location = option(..., "The folder for the mosaic and its report.", "DIR")
@@ -176,17 +188,14 @@ class SimulateOptions(Options):
     source_crs: SourceCrs = option([], SOURCE_CRS, "CRS")
 
 
-SWATH = "The camera's swath, in metres."
-OFF_NADIR = "How far the satellite may look to the side, in degrees."
-MIN_SUN = "The lowest sun that counts as daylight, in degrees. −90 admits the night."
-
-
 class PassOptions(Options):
     satellites: Location = option(..., "Orbital elements, as TLE or OMM.", "ELEMENTS")
     area: Location = option(..., "The area to image: any vector file.", "FILE")
-    swath: float = option(25_000, SWATH, "M", ge=500, le=3e6)
-    off_nadir: float = option(5, OFF_NADIR, "DEG", ge=0, le=60)
-    min_sun: float = option(10, MIN_SUN, "DEG", ge=-90, le=90)
+    swath: float = option(25_000, "The camera's swath, in metres.", "M", ge=500, le=3e6)
+    off_nadir: float = option(5, "How far the satellite may look to the side, in degrees.", "DEG", ge=0, le=60)
+    min_sun: float = option(
+        10, "The lowest sun that counts as daylight, in degrees. −90 admits the night.", "DEG", ge=-90, le=90
+    )
     start: datetime | None = option(None, "From when, such as 2026-03-01T06:00 in UTC. By default now.", "TIME")
     days: float = option(7, "How far ahead to look.", "N", gt=0, le=366)
     out: Location | None = option(None, "Also write the swaths here.", "FILE.geojson")

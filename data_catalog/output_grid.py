@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pyproj
 import shapely
 
@@ -15,6 +16,7 @@ from models.geometry.grid import bounds_of
 from models.sensors.sensor import MapSensor
 
 MOST_OUTPUT_PIXELS = 10**11
+MOST_TILE_BYTES = 2**31
 WIDEST_MOSAIC_M = 3e6
 RESOLUTION_RANGE = (1 / 20, 200)  # times the finest scene's pixel
 
@@ -52,4 +54,8 @@ def choose_resolution(options: MosaicOptions, scenes: Sequence[Scene], frame: Ma
     if area / pixel**2 > MOST_OUTPUT_PIXELS:
         cause = f"the mosaic would have {area / pixel**2:.1e} pixels, and the limit is {MOST_OUTPUT_PIXELS:.0e}"
         raise InputError("--resolution", cause, "Choose a coarser one, or fewer scenes.")
+    depth = max(len(scene.bands.indices) * np.dtype(scene.bands.dtype).itemsize for scene in scenes)
+    if (tile_bytes := options.tile_size**2 * depth) > MOST_TILE_BYTES:
+        cause = f"one tile of these bands would take {tile_bytes / 1e9:.0f} GB of memory"
+        raise InputError("--tile-size", cause, "Choose a smaller one, or leave it out.")
     return resolution

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-import geopandas
 import numpy as np
 import shapely
 
-from data_catalog.crs import StatedCrs
+from data_catalog.crs import Axes, StatedCrs
 from data_catalog.elements import read_satellites
+from data_catalog.layers import decode
 from data_catalog.options import PassOptions
 from data_catalog.store import atomic
-from data_catalog.vectors import choose_layer, reading_vectors
+from data_catalog.vectors import find_layer
 from models.errors import InputError
 from models.geometry.frame import LONGITUDE_LATITUDE, reproject
 from models.geometry.grid import as_complex, as_pairs
@@ -40,16 +40,18 @@ def utc(seconds: float) -> datetime:
 
 def read_area(path: Path, stated: StatedCrs, layer: str | None = None) -> shapely.Geometry:
     """In longitude and latitude."""
-    layer = choose_layer(path, "", layer, "--layer")
-    with reading_vectors(path):
-        table = geopandas.read_file(path, layer=layer, columns=[], force_2d=True)
-    crs, shapes = stated.of(path, table.crs), table.geometry[~table.is_empty & ~table.geometry.isna()].to_numpy()
-    if not len(shapes):
+    source, shapes, many = find_layer(path, [""], layer, "--layer"), np.array([], object), False
+    declared, bounds = source.describe()
+    for batch in map(decode, source.batches()):
+        shapes = np.r_[shapes, shapely.force_2d(batch[shapely.get_num_coordinates(batch) > 0])]
+        if many := many or len(shapes) > MOST_FEATURES:
+            shapes = np.array([shapely.geometrycollections(shapes).convex_hull])
+    if not len(shapes) or not bounds:
         raise InputError(path, "it holds no geometry", "Give a file with the area's outline.")
-    many = len(shapes) > MOST_FEATURES
-    area = shapely.geometrycollections(shapes).convex_hull if many else shapely.union_all(shapely.make_valid(shapes))
+    crs, area = stated.of(path, declared), shapely.union_all(shapely.make_valid(shapes))
+    axes = Axes.of(bounds, crs)
     area = area.segmentize(area.length / 200) if area.length else area
-    area = shapely.transform(area, lambda xy: as_pairs(reproject(as_complex(xy), crs, LONGITUDE_LATITUDE)))
+    area = shapely.transform(area, lambda xy: as_pairs(reproject(axes.to_crs(as_complex(xy)), crs, LONGITUDE_LATITUDE)))
     corners = to_geocentric(as_complex(shapely.get_coordinates(area)))
     if not np.isfinite(corners).all() or np.linalg.norm(corners - corners.mean(0), axis=1).max() > WIDEST_AREA_M / 2:
         raise InputError(

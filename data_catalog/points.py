@@ -11,6 +11,7 @@ import numpy as np
 import pyproj
 
 from data_catalog.crs import Axes, StatedCrs, bounds_in, zone_prefix
+from data_catalog.paths import folded
 from data_catalog.scenes import Scene
 from data_catalog.tables import as_number, column_for, parse_number, read_table
 from data_catalog.text import printable
@@ -40,6 +41,7 @@ SPELLINGS = {
 CURE = "Give a header such as: id,scene,column,row,x,y,z. Here column and row say where the scene shows the point."
 HEIGHTS_CURE = "Give a header such as: id,x,y,z."
 TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".pts", ".xyz", ".asc", ".koo"}
+MOST_POINTS = 100_000
 FARTHEST_M = 50_000
 
 
@@ -57,17 +59,40 @@ def read_points(
 ) -> tuple[list[SurveyedPoint], int]:
     """The points, and how many more belong to scenes that are not in this job."""
     if path.suffix.lower() in TEXT_SUFFIXES:
-        rows = read_table(path, SPELLINGS, CURE)
+        rows = read_table(path, SPELLINGS, CURE, lambda first: _guess_columns(first, scenes))
         in_degrees = bool(rows) and "x" not in rows[0][1] and "longitude" in rows[0][1]
         crs = stated.find(path, LONGITUDE_LATITUDE if in_degrees else None) or frame.crs
     else:
         table = read_shapes(find_layer(path, ["Point"]), None, stated)
         rows, crs = _vector_rows(path, table), table.attrs["source_crs"]
+    if len(rows) > MOST_POINTS:
+        raise InputError(
+            path, f"it has over {MOST_POINTS:,} points", "Check that it is the right file, or thin it out."
+        )
     points = [_parse(where, cells, k, scenes, frame, crs) for k, (where, cells) in enumerate(rows, 1)]
     if not any(points):
         cause = f"none of its points names one of the scenes, such as {scenes[0].name}" if rows else "it has no points"
         raise InputError(path, cause, CURE)
     return [point for point in points if point], points.count(None)
+
+
+def _guess_columns(rows: list[list[str]], scenes: Sequence[Scene]) -> list[str | None] | None:
+    """Without a header, only the usual order will do: [id] [scene] column row x y [z]."""
+    numbers = np.array([[as_number(cell) for cell in cells[: min(map(len, rows))]] for cells in rows])
+    size = np.nan_to_num(np.median(abs(numbers), 0), nan=-1)
+    x = max(range(len(size) - 1), key=lambda k: size[k : k + 2].min())
+    if not 2 <= x <= 4 or size[x - 2 : x].min() < 0 or len(rows[0]) > x + 3:
+        return None
+    names = {name for scene in scenes for name in _names(scene)}
+    labels = ["scene" if any(_file_name(cells[k]) in names for cells in rows) else "id" for k in range(x - 2)]
+    return [
+        *(["id", "scene"] if len(labels) == 2 and len(set(labels)) == 1 else labels),
+        "column",
+        "row",
+        "x",
+        "y",
+        "z",
+    ]
 
 
 @dataclass(frozen=True)
@@ -153,13 +178,24 @@ def _parse(
     else:
         raise InputError(where, "it does not say where the scene shows the point", CURE)
     surveyed = pair("longitude", "latitude") if "x" not in cells and "longitude" in cells else pair("x", "y")
-    target = complex(frame.from_crs(np.array([surveyed - zone_prefix(crs, surveyed.real)]), crs)[0])
-    if not abs(target - sensor.to_ground(np.array([pixel]), sensor.mean_height or 0.0)[0]) < FARTHEST_M:
+    # Surveyors call north x. That reading is taken only where the other is out of reach.
+    readings = np.array([own - zone_prefix(crs, own.real) for own in (surveyed, complex(surveyed.imag, surveyed.real))])
+    targets = frame.from_crs(readings, crs)
+    near = targets[abs(targets - sensor.to_ground(np.array([pixel]), sensor.mean_height or 0.0)[0]) < FARTHEST_M]
+    if not len(near):
         cause = f"read as {pyproj.CRS(crs).name}, the point is over {FARTHEST_M // 1000} km from {scene.name}"
-        raise InputError(where, cause, "Check that x is east and y north, or name the CRS with --source-crs.")
+        raise InputError(where, cause, "Check its coordinates, or name the CRS with --source-crs.")
     given = cells.get("z", "").casefold() not in ("", "nan", "na", "n/a", "null", "-")
     height = parse_number(cells["z"], where, "z") if given else math.nan
-    return SurveyedPoint(printable(cells.get("id") or str(count)), index, pixel, target, height)
+    return SurveyedPoint(printable(cells.get("id") or str(count)), index, pixel, complex(near[0]), height)
+
+
+def _file_name(name: str) -> str:
+    return folded(name.replace("\\", "/").rpartition("/")[2])
+
+
+def _names(scene: Scene) -> tuple[str, str]:
+    return folded(scene.raster.path.name), folded(scene.raster.path.stem)
 
 
 def _scene_index(name: str, scenes: Sequence[Scene], where: str) -> int | None:
@@ -167,11 +203,8 @@ def _scene_index(name: str, scenes: Sequence[Scene], where: str) -> int | None:
         if len(scenes) > 1:
             raise InputError(where, "it does not name its scene", CURE)
         return 0
-    file = name.replace("\\", "/").rpartition("/")[2].casefold()
     matches = [k for k, scene in enumerate(scenes) if name == scene.name] or [
-        k
-        for k, scene in enumerate(scenes)
-        if file in (scene.raster.path.name.casefold(), scene.raster.path.stem.casefold())
+        k for k, scene in enumerate(scenes) if _file_name(name) in _names(scene)
     ]
     if len(matches) > 1:
         raise InputError(where, f"several scenes are called {name}", f"Write it like {scenes[matches[0]].name}.")

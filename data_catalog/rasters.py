@@ -1,21 +1,27 @@
 """Opening rasters: checked once, then read by windows or as lazy chunked xarray objects."""
 
+import math
+import os
 import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+import pyproj
 import rasterio
+from rasterio.env import set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
 from data_catalog.fingerprints import file_stamp
-from data_catalog.text import require_file
+from data_catalog.paths import folded, listing
+from data_catalog.text import read_text, require_file
 from models.errors import InputError
 from models.geometry.grid import Grid
 
@@ -25,6 +31,7 @@ if TYPE_CHECKING:
 SUFFIXES = {".tif", ".tiff", ".jp2", ".vrt"}
 CHUNK_PX = 512
 OPEN_PER_THREAD = 6
+MOST_BLOCK_BYTES = 2**31  # GDAL decodes a whole block to read one pixel of it
 GDAL_CACHE_BYTES = 128 * 2**20  # GDAL's own default grows with the machine
 
 # Raw scenes and masks have no geotransform, and we check for one ourselves where it matters.
@@ -32,10 +39,19 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 _threads = threading.local()
 
 
+@cache
+def _limit_cache() -> None:
+    """The cache is the whole process's. Set within an Env, one thread's leaving would lift the limit for the others."""
+    if "GDAL_CACHEMAX" not in os.environ:
+        set_gdal_config("GDAL_CACHEMAX", GDAL_CACHE_BYTES)
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
+    _limit_cache()
     try:
-        with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES):
+        # Otherwise libjpeg's "premature end" is a warning, and the rest of the picture is grey.
+        with rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=True):
             yield
     except RasterioError as error:
         raise InputError(path, "it is truncated or damaged", "Copy or download it again.") from error
@@ -56,9 +72,33 @@ def open_checked(path: Path) -> Iterator[rasterio.DatasetReader]:
     with dataset, reading(path):
         if not dataset.count or dataset.dtypes[0].startswith("complex") or len(set(dataset.dtypes)) > 1:
             raise InputError(path, "it has no bands of plain numbers of one type", "Export its bands as a GeoTIFF.")
+        block_bytes = math.prod(dataset.block_shapes[0]) * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
+        if block_bytes > MOST_BLOCK_BYTES:
+            cause = f"it is stored in blocks of {block_bytes / 1e9:,.0f} GB, too large to decode at once"
+            raise InputError(path, cause, "Convert it with gdal_translate -co TILED=YES.")
+        if gone := [part for part in parts_of(path) if not part.exists()]:
+            raise InputError(path, f"it is made of {gone[0]}, which is not there", "Copy the VRT with its files.")
         for corner in ((0, 0), (dataset.width - 1, dataset.height - 1)):
             dataset.read(window=Window(*corner, 1, 1))
         yield dataset
+
+
+def parts_of(path: Path) -> list[Path]:
+    """The files on this machine that a VRT is made of."""
+    if path.suffix.lower() == ".vrt":
+        with suppress(RasterioError), rasterio.open(path) as dataset:
+            return [Path(name) for name in dataset.files[1:] if ":" not in name[2:] and not name.startswith("/vsi")]
+    return []
+
+
+def declared_crs(path: Path, dataset: rasterio.DatasetReader) -> str | None:
+    """Its own, or else that of the .prj which comes with a world file, and which GDAL does not read for pictures."""
+    if dataset.crs:
+        return dataset.crs.to_wkt(version="WKT2_2019")
+    if prj := listing(path.parent).get(f"{folded(path.stem)}.prj"):
+        with suppress(pyproj.exceptions.CRSError, InputError):
+            return pyproj.CRS(read_text(prj).strip()).to_wkt()
+    return None
 
 
 @dataclass(frozen=True)
@@ -103,6 +143,12 @@ class Raster:
                 opened.popitem(last=False)[1].close()
         opened.move_to_end(self)
         return opened[self]
+
+
+def close_rasters() -> None:
+    """This thread's. Windows will not move or delete a file that is open."""
+    for dataset in _threads.__dict__.pop("opened", {}).values():
+        dataset.close()
 
 
 def _window(grid: Grid) -> Window:

@@ -1,4 +1,4 @@
-"""Inputs at https:// or s3:// addresses. Each is copied once into the output folder, which every worker can see."""
+"""Inputs at an address or in an archive. Each is copied once into the output folder, which every worker can see."""
 
 import json
 import os
@@ -9,8 +9,10 @@ from urllib.parse import unquote, urlsplit
 
 import httpx
 
-from data_catalog.fingerprints import lasting_name
+from data_catalog.archives import unpack
+from data_catalog.fingerprints import file_stamp, lasting_name
 from data_catalog.options import is_remote, without_secrets
+from data_catalog.paths import portable
 from data_catalog.store import atomic
 from infra import progress
 from models.errors import InputError, KachelError
@@ -28,13 +30,29 @@ class Downloads:
     def __init__(self, folder: Path, refresh: bool = True) -> None:
         self._folder, self._refresh = folder, refresh
         self.origins: dict[Path, str] = {}
+        self._unpacked: dict[Path, str] = {}
+
+    def unpacked(self, archive: Path) -> Path:
+        """A folder of the archive's files, kept until the archive changes."""
+        folder = self._folder / lasting_name(f"{archive.resolve()} {file_stamp(archive)}") / portable(archive.name)
+        if not folder.exists():
+            unpack(archive, folder)
+        self.origins[folder] = self._unpacked[folder] = self.origins.get(archive, str(archive))
+        return folder
+
+    def as_delivered(self, text: str) -> str:
+        """A message that names files by their archive, and not by the folder that it was unpacked to."""
+        for folder, archive in self._unpacked.items():
+            text = text.replace(str(folder), archive)
+        return text
 
     def local(self, location: str, beside: Path | None = None) -> Path:
         """The file itself if it is local, and otherwise an up-to-date copy. A sidecar is put `beside` its scene."""
         if not is_remote(location):
             return Path(location)
         address = without_secrets(location)
-        name = PurePosixPath(unquote(urlsplit(location).path).replace("\\", "/")).name.lstrip(".") or "download"
+        name = PurePosixPath(unquote(urlsplit(location).path).replace("\\", "/")).name
+        name = portable(name.lstrip(".")) or "download"
         # A signature in the query changes from day to day, and the file does not. Any other query names a file.
         signed = any(word in urlsplit(location).query.lower() for word in ("signature=", "sig=", "token="))
         path = (beside.parent if beside else self._folder / lasting_name(address if signed else location)) / name

@@ -1,159 +1,154 @@
-"""From what users name as scenes (files, folders, addresses and STAC items) to raster files."""
+"""From what users name as scenes (files, folders, archives, addresses and STAC items) to raster files."""
 
-import json
+import filecmp
+import glob
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from pathlib import Path, PurePosixPath
-from urllib.parse import unquote, urljoin, urlsplit
-from urllib.request import url2pathname
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path, PurePath
 
 import rasterio
 
-from data_catalog.masks import is_mask
-from data_catalog.options import is_remote, without_secrets
-from data_catalog.rasters import SUFFIXES
+from data_catalog import archives
+from data_catalog.items import Source, from_item, in_utc, is_item
+from data_catalog.masks import CLOUD_ENDINGS, find_mask, is_mask
+from data_catalog.options import is_remote
+from data_catalog.paths import folded, listing
+from data_catalog.rasters import SUFFIXES, parts_of
 from data_catalog.remote import Downloads
-from data_catalog.text import printable, read_text
+from data_catalog.scenes import Header
+from data_catalog.text import is_litter, printable
 from models.errors import InputError
 
 MOST_SCENES = 10_000
-RPC_ENDINGS = (".rpb", "_rpc.txt", ".geom", "_rpc.xml")
+WORLD_FILES = {".jpg": (".jgw", ".jpgw"), ".jpeg": (".jgw", ".jpegw"), ".png": (".pgw", ".pngw")}
+PREVIEW = re.compile(r"(?<![a-z])(thumb(nail)?s?|previews?|quicklooks?|browse|vorschau|ql|icon)(?![a-z])")
 STAMP_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)-?(\d\d)-?(\d\d)(?:[T_ -]?(\d\d)[-:]?(\d\d)[-:]?(\d\d))?(?!\d)")
 
 
-@dataclass(frozen=True)
-class Source:
-    path: Path
-    name: str | None = None  # these three come from a STAC item
-    acquired: datetime | None = None
-    cloud_mask: Path | None = None
-
-
-def find_scenes(locations: Sequence[str], out: Path, downloads: Downloads) -> list[Source]:
-    """Files as given, and the rasters in folders, less masks, hidden files and our own output. Each comes once."""
+def find_scenes(
+    locations: Sequence[str],
+    out: Path,
+    downloads: Downloads,
+    others: Sequence[Path] = (),
+    notes: list[str] | None = None,
+) -> list[Source]:
+    """Files as given, and the rasters in folders and archives, less masks, previews, `out` and the `others`."""
+    search = _Search(downloads, {path.resolve() for path in (out, *others)}, [] if notes is None else notes)
     found: dict[Path, Source] = {}
-    for location in map(str, locations):
-        path = downloads.local(location)
-        if path.is_dir():
-            sources = _scenes_in(path, out, downloads)
-        elif path.suffix.lower() in (".json", ".geojson") or (is_remote(location) and is_item(path)):
-            sources = [_from_item(path, location, downloads)]
-        else:
-            sources = [Source(path)]
-        if not sources:
-            raise InputError(location, "this folder holds no scenes", "Name a folder of .tif files, or the files.")
-        found |= {s.path.resolve(): s for s in sources if s.name or s.path.resolve() not in found}
-    # A shell's *.tif brings the masks along.
+    for location in (match for given in locations for match in _expanded(str(given))):
+        for source in search.named(location):
+            if source.name or source.path.resolve() not in found:
+                found[source.path.resolve()] = source
+    # A shell's *.tif brings the masks and previews along.
     scenes = [source for source in found.values() if not is_mask(source.path)] or list(found.values())
+    scenes = [source for source in scenes if not PREVIEW.search(folded(source.path.stem))] or scenes
     if len(scenes) > MOST_SCENES:
         raise InputError(locations[0], f"these are over {MOST_SCENES:,} scenes", "Make several mosaics of them.")
     return scenes
 
 
-def _scenes_in(folder: Path, out: Path, downloads: Downloads) -> list[Source]:
-    ours = {"mosaic.vrt", "source.vrt", "tiles", "source", "catalog"} if (folder / ".kachel").is_dir() else set()
-    try:
-        entries = sorted(path for path in folder.iterdir() if path.name not in ours and not path.name.startswith("."))
-    except OSError as error:
-        raise InputError(
-            folder, f"it cannot be listed ({error.strerror})", "Name a folder that you may read."
-        ) from None
-    items = [
-        _from_item(path, str(path), downloads) for path in entries if path.suffix.lower() == ".json" and is_item(path)
-    ]
-    described = {path.resolve() for item in items for path in (item.path, item.cloud_mask) if path}
-    files = [path for path in entries if path.suffix.lower() in SUFFIXES and not path.is_dir() and not is_mask(path)]
-    inner = [path for path in entries if path.is_dir() and not path.is_symlink() and path.resolve() != out.resolve()]
-    plain = [*map(Source, files), *(source for subfolder in inner for source in _scenes_in(subfolder, out, downloads))]
-    return items + [source for source in plain if source.path.resolve() not in described]
+def _expanded(location: str) -> list[str]:
+    """No shell expands the * in a form, in TOML or in Python. Brackets stay what they are."""
+    if is_remote(location) or "*" not in location or Path(location).exists():
+        return [location]
+    return sorted(glob.glob("*".join(map(glob.escape, location.split("*"))), recursive=True)) or [location]  # noqa: PTH207
 
 
-def _load_item(path: Path) -> dict | None:
-    try:
-        item = json.loads(read_text(path))
-        assets_are_sound = all(isinstance(asset["href"], str) for asset in item["assets"].values())
-        return item if item["type"] == "Feature" and "stac_version" in item and assets_are_sound else None
-    except (InputError, ValueError, KeyError, TypeError, AttributeError):
-        return None
+def is_picture(path: PurePath, beside: Sequence[str] | dict[str, Path] = ()) -> bool:
+    """A JPEG or PNG counts only if its world file is among the folded names `beside` it."""
+    suffix = path.suffix.lower()
+    endings = (*WORLD_FILES[suffix], ".wld") if suffix in WORLD_FILES else ()
+    return not is_mask(path) and (suffix in SUFFIXES or any(folded(path.stem) + end in beside for end in endings))
 
 
-def is_item(path: Path) -> bool:
-    return _load_item(path) is not None
+@dataclass
+class _Search:
+    downloads: Downloads
+    apart: set[Path]
+    notes: list[str]
+    entered: set[Path] = field(default_factory=set)
+
+    def named(self, location: str) -> list[Source]:
+        path = self.downloads.local(location)
+        if path.is_dir() or archives.is_archive(path):
+            self.entered.clear()
+            if sources := self._folder(path, False) if path.is_dir() else self._archive(path):
+                return sources
+            cause = f"this {'folder' if path.is_dir() else 'archive'} holds no scenes"
+            raise InputError(path, cause, "Name a folder or a zip of .tif files, or the files.")
+        if path.suffix.lower() in archives.OTHER_ARCHIVES:
+            raise InputError(path, "of all archives, kachel opens only zip", archives.UNPACK)
+        if path.suffix.lower() in (".json", ".geojson") or (is_remote(location) and is_item(path)):
+            return [from_item(path, location, self.downloads)]
+        return [Source(path)]
+
+    def _archive(self, path: Path) -> list[Source]:
+        with archives.opened(path) as archive:
+            members = archives.members(archive)
+        names = dict.fromkeys((folded(member.name) for member in members), path)
+        if inner := next(filter(archives.is_archive, members), None):
+            if not any(is_picture(member, names) for member in members):
+                raise InputError(path, f"it holds further archives, such as {inner.name}", archives.UNPACK)
+            self.notes.append(printable(f"{path.name} holds further archives, such as {inner.name}. They stayed shut."))
+        has_scenes = any(is_picture(member, names) for member in members)
+        return self._folder(self.downloads.unpacked(path), True) if has_scenes else []
+
+    def _folder(self, folder: Path, is_unpacked: bool) -> list[Source]:
+        self.entered.add(folder.resolve())  # links may lead in a circle
+        beside = listing(folder)
+        ours = {"mosaic.vrt", "source.vrt", "tiles", "source", "catalog"} if ".kachel" in beside else set()
+        entries = [
+            path
+            for path in sorted(folder.iterdir())
+            if path.name not in ours and not is_litter(PurePath(path.name)) and path.resolve() not in self.apart
+        ]
+        items = list(self._items([path for path in entries if path.suffix.lower() == ".json" and is_item(path)]))
+        plain = [Source(path) for path in entries if is_picture(path, beside) and not path.is_dir()]
+        previews: list[Source] = []
+        for path in entries:
+            if path.is_dir() and path.resolve() not in self.entered:
+                (previews if PREVIEW.fullmatch(folded(path.name)) else plain).extend(self._folder(path, is_unpacked))
+            elif archives.is_archive(path) and path.is_file() and not is_unpacked:
+                plain += self._archive(path)
+        described = {path.resolve() for item in items for path in (item.path, item.cloud_mask) if path}
+        described |= {part.resolve() for source in plain for part in parts_of(source.path)}
+        return items + [source for source in plain if source.path.resolve() not in described] or previews
+
+    def _items(self, paths: Sequence[Path]) -> Iterator[Source]:
+        for path in paths:
+            source = from_item(path, str(path), self.downloads)
+            if source.path.exists():
+                yield source
+            else:
+                self.notes.append(printable(f"{path.name} was left out, since its {source.path.name} is not there."))
 
 
-def _asset_locations(item: dict, location: str) -> dict[str, str]:
-    def resolved(href: str) -> str:
-        if is_remote(location):
-            # An item from elsewhere has no say over this machine's files.
-            if not is_remote(href) and urlsplit(href).scheme:
-                raise InputError(
-                    without_secrets(location), "it names a local file", "Download the item and its assets."
-                )
-            scheme = urlsplit(location).scheme  # urljoin knows https, but not s3
-            return (
-                href if is_remote(href) else scheme + urljoin("https" + location[len(scheme) :], href)[len("https") :]
-            )
-        if href.startswith("file:"):
-            return url2pathname(urlsplit(href).path)
-        beside = Path(location).parent
-        return href if is_remote(href) else str(beside / (href if (beside / href).exists() else unquote(href)))
+def copies(sources: Sequence[Source], headers: Sequence[Header]) -> dict[int, int]:
+    """For each scene that is another one over again, that one. It is the one with a mask, or the shorter name."""
+    alike: dict[str, list[int]] = {}
+    for k, header in enumerate(headers):
+        if header.raster.path.suffix.lower() != ".vrt":  # whose bytes are not its pixels
+            facts = header.raster.path.stat().st_size, tuple(header.transform), header.crs, header.rpc, header.bands
+            alike.setdefault(repr(facts), []).append(k)
 
-    return {key: resolved(asset["href"]) for key, asset in item["assets"].items()}
+    def mask(k: int) -> Path | None:
+        return sources[k].cloud_mask or find_mask(sources[k].path, CLOUD_ENDINGS, None)
 
+    def repeats(k: int, first: int) -> bool:
+        pairs = (sources[k].path, sources[first].path), (mask(k), mask(first))
+        return all(filecmp.cmp(own, other, shallow=False) for own, other in pairs if own and other)
 
-def local_assets(path: Path) -> list[Path]:
-    """The files on this machine that a STAC item names."""
-    item = _load_item(path)
-    return [Path(place) for place in _asset_locations(item, str(path)).values() if not is_remote(place)] if item else []
-
-
-def _from_item(path: Path, location: str, downloads: Downloads) -> Source:
-    item, shown = _load_item(path), without_secrets(location)
-    if item is None:
-        read_text(path)  # which names the cause if the file is missing
-        raise InputError(shown, "it is not a STAC item", "Give an item with assets, or the raster itself.")
-    places = _asset_locations(item, location)
-    names = {key: PurePosixPath(urlsplit(place).path if is_remote(place) else place) for key, place in places.items()}
-    roles = {key: set(asset.get("roles") or []) for key, asset in item["assets"].items()}
-    rasters = [
-        key for key in places if names[key].suffix.lower() in SUFFIXES or "tiff" in str(item["assets"][key].get("type"))
-    ]
-    masks = [
-        key for key in rasters if roles[key] & {"cloud", "cloud-mask"} or "udm2" in f"{key} {names[key].name}".lower()
-    ]
-    pictures = [
-        key
-        for key in rasters
-        if key not in masks and not roles[key] & {"thumbnail", "overview", "metadata"} and not is_mask(Path(names[key]))
-    ]
-    for preferred in ("data", "visual"):
-        if len(pictures) > 1:
-            pictures = [key for key in pictures if preferred in roles[key] | {key}] or pictures
-    if len(pictures) != 1:
-        cause = f"it has several pictures: {', '.join(pictures)}" if pictures else "none of its assets is a picture"
-        raise InputError(shown, cause, "Name the one raster that holds all bands.")
-    picture = downloads.local(places[pictures[0]])
-    for key, name in names.items():
-        if name.name.lower().endswith(RPC_ENDINGS) and is_remote(places[pictures[0]]):
-            downloads.local(places[key], beside=picture)
-    properties = item.get("properties") or {}
-    stamp = properties.get("datetime") or properties.get("start_datetime")
-    try:
-        acquired = _in_utc(datetime.fromisoformat(stamp)) if stamp else None
-    except (ValueError, TypeError):
-        raise InputError(shown, f"its datetime {stamp!r} is not like 2026-03-01T10:15:00Z", "Correct it.") from None
-    return Source(
-        picture,
-        printable(str(item.get("id") or path.stem)),
-        acquired,
-        downloads.local(places[masks[0]]) if masks else None,
-    )
-
-
-def _in_utc(moment: datetime) -> datetime:
-    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    found = {}
+    for group in (group for group in alike.values() if len(group) > 1):
+        originals: list[int] = []
+        for k in sorted(group, key=lambda k: (not mask(k), len(sources[k].path.name))):
+            if same := [first for first in originals if repeats(k, first)]:
+                found[k] = same[0]
+            else:
+                originals.append(k)
+    return found
 
 
 def acquisition_time(source: Source) -> datetime | None:
@@ -168,7 +163,7 @@ def acquisition_time(source: Source) -> datetime | None:
     in_name = ["{}-{}-{}T{}:{}:{}".format(*match.groups("00")) for match in STAMP_IN_NAME.finditer(source.path.stem)]
     for text in (*stated, *in_name, re.sub(r"^(\d+):(\d+):", r"\1-\2-", tags.get("TIFFTAG_DATETIME", ""))):
         try:
-            return _in_utc(datetime.fromisoformat(text))
-        except ValueError:
+            return in_utc(datetime.fromisoformat(text))
+        except (ValueError, OverflowError):
             continue
     return None

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from data_catalog.text import read_text
@@ -12,6 +12,9 @@ from models.errors import InputError
 
 SEPARATORS = ",;\t| "
 MOST_TITLE_LINES = 30
+MOST_LINES = 500_000
+SUMMARIES = ("total", "sum", "summe", "gesamt", "mean", "average", "mittel", "mittelwert")
+LONGEST_LINE = 100_000
 Guess = Callable[[list[list[str]]], list[str | None] | None]
 
 
@@ -28,7 +31,13 @@ def read_table(
 
     Where no line does, `guess` may tell the columns from the first rows.
     """
-    lines = read_text(path).split("\n")
+    text = read_text(path)
+    if text.count("\n") > MOST_LINES:
+        raise InputError(path, f"it has over {MOST_LINES:,} lines", "Check that it is the right file, or thin it out.")
+    lines = text.split("\n")
+
+    if max(map(len, lines)) > LONGEST_LINE:
+        raise InputError(path, "this is not a text table", cure)
 
     def split(line: str, separator: str) -> list[str]:
         line = line.replace("\t", " ") if separator == " " else line
@@ -61,16 +70,22 @@ def read_table(
         table = [split(line, separator) for line in first]
         start = next((at for at, cells in enumerate(table) if _numbers(cells) > 2), len(table))
         sample = [cells for cells in table[start:] if _numbers(cells) > 2]
-        columns = guess(sample) if sample else None
         header = [""] * max(map(len, sample), default=0)
+        filled = [k for k in range(len(header)) if any(any(cells[k : k + 1]) for cells in sample)]
+        if sample and (guessed := guess([[cells[k] for k in filled if k < len(cells)] for cells in sample])):
+            columns = list(map(dict(zip(filled, guessed, strict=False)).get, range(len(header))))
     if not columns:
         raise InputError(path, "no line names the columns", cure)
+    # A number and a name may both label a point, and the first will do.
+    columns = [None if column == "id" and "id" in columns[:k] else column for k, column in enumerate(columns)]
     if twice := next((column for column in columns if column and columns.count(column) > 1), None):
         same = " and ".join(repr(cell) for cell, column in zip(header, columns, strict=True) if column == twice)
         raise InputError(path, f"the columns {same} mean the same", "Remove or rename one of them.")
     rows = []
-    for number, line in enumerate(lines[start:], start + 1):
+    for number, line in _records(lines, start, separator):
         cells = split(line, separator)
+        if cells and cells[0].casefold().rstrip(":") in SUMMARIES:
+            continue
         is_remark = line.lstrip().startswith("#") and (len(cells) != len(header) or _numbers(cells) < 2)
         if not any(cells) or cells == header or is_remark or not line.strip("-=+|_ \t" + separator):
             continue
@@ -79,6 +94,17 @@ def read_table(
             raise InputError(f"{path}, line {number}", cause, "With decimal commas, separate the cells by semicolons.")
         rows.append((f"{path}, line {number}", {key: cell for key, cell in zip(columns, cells, strict=False) if key}))
     return rows
+
+
+def _records(lines: Sequence[str], start: int, separator: str) -> Iterator[tuple[int, str]]:
+    """Each line and its number, joined with the next few if a quoted cell goes on in them."""
+    opened = re.compile(f'(^|{re.escape(separator)}) *"([^"]|"")*$')
+    while start < len(lines):
+        end = start + 1
+        if lines[start].count('"') % 2 and opened.search(lines[start]):
+            end = next((k + 1 for k in range(end, min(end + 9, len(lines))) if lines[k].count('"') % 2), end)
+        yield start + 1, " ".join(lines[start:end])
+        start = end
 
 
 def _numbers(cells: Sequence[str]) -> int:

@@ -1,6 +1,7 @@
 """Choosing the layer that is meant in a vector file, and reading lines from it."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = ["choose_layer", "find_layer", "moved", "read_lines", "read_shapes", "reading_vectors", "single_parts"]
 
-MOST_VERTICES = 50_000_000
+MOST_VERTICES = 20_000_000  # in a layer that is read whole, as footprints never are
 # What GDAL's names of geometry types contain, for each kind of layer.
 TYPE_NAMES = {"Polygon": ("Polygon", "Surface"), "Line": ("LineString", "Curve", "Circular")}
 
@@ -83,9 +84,9 @@ def read_shapes(
 
     declared, bounds = layer.describe()
     own = (stated.find(layer.path, declared) if assume else stated.of(layer.path, declared)) or crs
+    if any(size > 16 * MOST_VERTICES for size in accumulate(wkb.nbytes for wkb in layer.batches(size=4096))):
+        raise InputError(layer.path, f"its geometry is beyond {MOST_VERTICES:,} vertices", "Clip it to the area.")
     shapes, attributes = layer.read()
-    if shapely.get_num_coordinates(shapes).sum() > MOST_VERTICES:
-        raise InputError(layer.path, f"it has over {MOST_VERTICES:,} vertices", "Clip it to the area.")
     if own and bounds:
         axes = Axes.of(bounds, own, near and bounds_in(near, crs or own, own))
         shapes = moved(shapes, lambda points: reproject(axes.to_crs(points), own, crs or own))

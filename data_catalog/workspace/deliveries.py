@@ -12,6 +12,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
+from data_catalog.paths import portable
+from data_catalog.rasters import close_rasters
 from data_catalog.text import printable
 from data_catalog.workspace.folder import read_record, write_record
 from data_catalog.workspace.inbox import Arrival
@@ -92,7 +94,7 @@ class Deliveries:
         if delivery.record.status != "set-aside":
             return delivery
         (delivery.folder / "reason.txt").write_text(f"{delivery.record.reason}\n", "utf-8")
-        label = re.sub(r"[^\w.-]+", "-", printable(delivery.record.name))[:80]
+        label = portable(re.sub(r"[^\w.-]+", "-", printable(delivery.record.name))[:60])
         aside = self.root / "set-aside" / f"{datetime.fromisoformat(delivery.record.received):%Y%m%d-%H%M%S-%f}-{label}"
         _move(delivery.folder, aside)
         return Delivery(aside, delivery.record)
@@ -104,6 +106,7 @@ class Deliveries:
 
 def _move(source: Path, target: Path) -> None:
     """An inbox may be another disk, from which the source goes only once its copy is whole."""
+    close_rasters()
     target.parent.mkdir(parents=True, exist_ok=True)
     if source.is_symlink():
         target.symlink_to(source.resolve())

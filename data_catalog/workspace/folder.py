@@ -9,19 +9,7 @@ from typing import Any, Literal
 
 from filelock import FileLock
 
-from data_catalog.options import (
-    MIN_SUN,
-    OFF_NADIR,
-    SWATH,
-    Location,
-    Method,
-    MosaicOptions,
-    Options,
-    PassOptions,
-    Resampling,
-    SourceCrs,
-    option,
-)  # fmt: skip
+from data_catalog.options import Location, Method, MosaicOptions, Options, PassOptions, Resampling, SourceCrs, option
 from data_catalog.store import atomic
 from models.errors import InputError
 
@@ -37,6 +25,10 @@ def _as_in_mosaic(name: str) -> Any:
     return MosaicOptions.model_fields[name]
 
 
+def _as_in_passes(name: str) -> Any:
+    return PassOptions.model_fields[name]
+
+
 class Settings(Options):
     format_version: Literal[1] = option(1, "The version of this file's format.")
     area: Location | None = option(None, "The area whose passes are awaited: any vector file.")
@@ -44,9 +36,9 @@ class Settings(Options):
     footprints: Location | None = _as_in_mosaic("footprints")
     dtm: Location | None = _as_in_mosaic("dtm")
     downlink_delay_minutes: float = option(90, "From a pass until its scenes are in the inbox.", ge=0, le=10_080)
-    swath: float = option(25_000, SWATH, ge=500, le=3e6)
-    off_nadir: float = option(5, OFF_NADIR, ge=0, le=60)
-    min_sun: float = option(10, MIN_SUN, ge=-90, le=90)
+    swath: float = _as_in_passes("swath")
+    off_nadir: float = _as_in_passes("off_nadir")
+    min_sun: float = _as_in_passes("min_sun")
     days_ahead: float = option(3, "How far ahead runs are scheduled.", gt=0, le=30)
     settle_seconds: float = option(
         15, "A delivery is taken once nothing in it has changed for this long.", ge=0, le=3600

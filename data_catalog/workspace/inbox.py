@@ -3,18 +3,23 @@
 import contextlib
 import hashlib
 import time
+import zipfile
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import psutil
 
-from data_catalog.masks import PLANET_ITEM, is_mask
-from data_catalog.rasters import SUFFIXES
-from data_catalog.sources import is_item, local_assets
+from data_catalog import archives
+from data_catalog.items import is_item, local_assets
+from data_catalog.masks import PLANET_ITEM
+from data_catalog.paths import folded, listing
+from data_catalog.rpc_files import dimap_product
+from data_catalog.sources import PREVIEW, WORLD_FILES, is_picture
 from data_catalog.stac import checksum
+from data_catalog.text import is_litter
+from models.errors import InputError
 
 UNFINISHED = (".part", ".partial", ".tmp", ".temp", ".crdownload", ".filepart", ".download", "~")
-LITTER = ("thumbs.db", "desktop.ini")
 LONGEST_WAIT_S = 30  # within a run. What needs longer is left for the next
 PATIENCE_S = 3600  # with a sidecar that has no scene, or an item that lacks an asset
 
@@ -41,33 +46,42 @@ class Arrival:
 
     def content(self) -> str:
         """The same for the same pixels under any name."""
-        files = [file for file in self.files if _is_scene(file)] or self.files
-        return hashlib.sha256("".join(sorted(map(checksum, files))).encode()).hexdigest()[:16]
+        files = self.files
+        sums = [checksum(file) for file in files if _is_scene(file)]
+        sums += [own for file in files if archives.is_archive(file) for own in _scene_checksums(file)]
+        return hashlib.sha256("".join(sorted(sums or map(checksum, files))).encode()).hexdigest()[:16]
 
 
-def _is_scene(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES and not is_mask(path) and not path.name.startswith(".")
+def _scene_checksums(path: Path) -> list[str]:
+    """As if it were unpacked. What is wrong with an archive is told when it is opened as a delivery."""
+    with contextlib.suppress(InputError), archives.opened(path) as archive:
+        scenes = [entry for name, entry in archives.members(archive).items() if _is_scene(name)]
+        if all(entry.compress_type in archives.METHODS for entry in scenes):
+            return ["1220" + hashlib.file_digest(archive.open(entry), "sha256").hexdigest() for entry in scenes]  # type: ignore[call-overload]
+    return []
+
+
+def _is_scene(path: PurePath) -> bool:
+    may_have_world_file = isinstance(path, Path) and path.suffix.lower() in WORLD_FILES
+    beside = listing(Path(path).parent) if may_have_world_file else {}
+    return is_picture(path, beside) and not path.name.startswith(".") and not PREVIEW.search(folded(path.stem))
 
 
 def _belongs(file: Path, scene: Path) -> bool:
-    name, stem = file.name.casefold(), scene.stem.casefold()
+    name, stem = folded(file.name), folded(scene.stem)
     item = PLANET_ITEM.match(stem)
     prefixes = (
         f"{stem}.",
         f"{stem}_",
-        f"rpc_{stem.removeprefix('img_').removesuffix('_r1c1')}.",
+        f"rpc_{dimap_product(stem)}.",
+        f"dim_{dimap_product(stem)}.",
         *([item[0] + "_"] if item else []),
     )
     return name.lstrip(".").startswith(prefixes)
 
 
 def arrivals(inbox: Path) -> list[Arrival]:
-    entries = [
-        path
-        for path in sorted(inbox.iterdir())
-        if path.name.casefold() not in LITTER and not path.name.startswith("._")
-    ]
-    left = [path for path in entries if not path.name.startswith(".")]
+    left = [path for path in sorted(inbox.iterdir()) if not is_litter(PurePath(path.name))]
     found = []
 
     def claim(paths: list[Path], incomplete: bool = False) -> None:
@@ -82,14 +96,13 @@ def arrivals(inbox: Path) -> list[Arrival]:
     for scene in sorted(
         (path for path in left if path.is_file() and _is_scene(path)), key=lambda path: -len(path.stem)
     ):
-        claim([scene, *(path for path in left if path.is_file() and not _is_scene(path) and _belongs(path, scene))])
+        sidecars = (path for path in left if _belongs(path, scene) and path.is_file() and not _is_scene(path))
+        claim([scene, *(path for path in sidecars if not archives.is_archive(path))])
     for rest in [path for path in left if not path.name.endswith(UNFINISHED)]:
         files = Arrival((rest,)).files
-        claim(
-            [rest],
-            incomplete=rest.suffix.lower() != ".zip"
-            and not any(_is_scene(f) or is_item(f) for f in files if f.suffix.lower() in (*SUFFIXES, ".json")),
-        )
+        has_scene = any(_is_scene(f) or (f.suffix.lower() == ".json" and is_item(f)) for f in files)
+        # A zip's directory is at its end, so one that stalled halfway is none yet.
+        claim([rest], incomplete=not has_scene and not any(map(zipfile.is_zipfile, filter(archives.is_archive, files))))
     return sorted(found, key=lambda arrival: arrival.paths)
 
 
@@ -107,7 +120,7 @@ def settled(inbox: Path, settle_s: float) -> tuple[list[Arrival], int]:
         if (
             not state
             or state != before.get(arrival)
-            or any(f.name.endswith(UNFINISHED) or str(f.resolve()) in writing for f in files)
+            or any(f.name.endswith(UNFINISHED) or str(f.resolve()) in writing or _is_held(f) for f in files)
         ):
             continue
         # The sender's clock may be ahead of ours, so what we watched counts too.
@@ -116,10 +129,20 @@ def settled(inbox: Path, settle_s: float) -> tuple[list[Arrival], int]:
     return ready, len(present) - len(ready)
 
 
+def _is_held(file: Path) -> bool:
+    """Windows refuses to rename a file that is being copied, even to its own name."""
+    try:
+        if psutil.WINDOWS:
+            file.rename(file)
+    except OSError:
+        return True
+    return False
+
+
 def _open_for_writing() -> set[str]:
     """As far as the system tells us. A copy that has stalled does not change either."""
     paths: set[str] = set()
-    for process in psutil.process_iter():
+    for process in () if psutil.WINDOWS else psutil.process_iter():  # there, asking can hang
         with contextlib.suppress(psutil.Error, OSError):
             paths |= {file.path for file in process.open_files() if getattr(file, "mode", "w") != "r"}
     return paths

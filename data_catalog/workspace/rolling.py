@@ -14,7 +14,7 @@ from data_catalog.opening import check_combination, open_job
 from data_catalog.options import is_remote
 from data_catalog.outcome import Positions
 from data_catalog.output_folder import OutputFolder
-from data_catalog.rasters import open_checked
+from data_catalog.rasters import declared_crs, open_checked
 from data_catalog.workspace.deliveries import Delivery
 from data_catalog.workspace.folder import Settings, Workspace
 from models.errors import InputError
@@ -33,6 +33,7 @@ class Layout:
     resolution: float
     cell: float
     bands: str
+    scaling: list | None = None  # each band's scale and offset
 
 
 def _bands(job: MosaicJob) -> str:
@@ -75,7 +76,7 @@ class Rolling:
                 DetectorFile.open(path)
             else:
                 with open_checked(path / "dtm.vrt" if path.is_dir() else path) as dataset:
-                    stated.of(path, dataset.crs)
+                    stated.of(path, declared_crs(Path(dataset.name), dataset))
 
     @property
     def _layout(self) -> Layout | None:
@@ -101,6 +102,9 @@ class Rolling:
             for scene in job.scenes
             if not scene.acquired
         ]
+        if layout and layout.scaling:
+            units = replace(job.scenes[0].bands, scaling=tuple(map(tuple, layout.scaling)))
+            job = replace(job, scenes=[replace(scene, bands=scene.bands.in_units_of(units)) for scene in job.scenes])
         job = replace(job, out=self.out, recency=recency, notes=job.notes + undated)
         return replace(job, resolution=layout.resolution, cell=layout.cell) if layout else job
 
@@ -108,7 +112,8 @@ class Rolling:
         """Gives its scenes their lasting numbers. The first to be admitted fixes the layout."""
         if not self._layout:
             asked = [self.settings.crs, self.settings.resolution]
-            layout = Layout(asked, job.frame.crs, job.frame.metres_per_unit, job.resolution, job.cell, _bands(job))
+            grid = job.frame.crs, job.frame.metres_per_unit, job.resolution, job.cell
+            layout = Layout(asked, *grid, _bands(job), list(job.scenes[0].bands.scaling))
             self.workspace.remember(layout=asdict(layout))
         if len(delivery.record.numbers or []) == len(job.scenes):
             return delivery
