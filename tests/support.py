@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import geopandas
@@ -106,3 +107,11 @@ def omm_record(epoch="2026-03-01T00:00:00", **changes):
     elements = {"MEAN_MOTION": 15.2, "ECCENTRICITY": 0.001, "INCLINATION": 97.4, "RA_OF_ASC_NODE": 137.0}
     rest = {"ARG_OF_PERICENTER": 80.0, "MEAN_ANOMALY": 10.0, "BSTAR": 0.0001, "NORAD_CAT_ID": 90001}
     return {"OBJECT_NAME": "CUBE 1", "EPOCH": epoch, **elements, **rest, **changes}
+
+
+def write_zip(path, members, method=zipfile.ZIP_DEFLATED):
+    """`members` maps names to bytes or to files."""
+    with zipfile.ZipFile(path, "w", method) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content if isinstance(content, bytes) else content.read_bytes())
+    return path

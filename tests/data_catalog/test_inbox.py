@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import rasterio
 
+from data_catalog.output_folder import OutputFolder
 from data_catalog.sources import Source, acquisition_time
 from data_catalog.workspace import deliveries as journal
 from data_catalog.workspace.deliveries import Deliveries
 from data_catalog.workspace.folder import Settings, Workspace
 from data_catalog.workspace.inbox import arrivals, settled
+from data_catalog.workspace.rolling import Rolling
 from tests.support import write_raster
 
 
@@ -103,6 +105,19 @@ def test_a_crash_between_two_moves_loses_nothing(workspace, monkeypatch):
     delivery = deliveries.completed(*deliveries.kept())
     assert delivery.record.status == "received"
     assert sorted(path.name for path in delivery.scene.parent.iterdir()) == ["a.RPB", "a.tif"]
+
+
+def test_a_later_delivery_is_read_in_the_first_ones_scale(workspace):
+    workspace.config.write_text("adjust = false")
+    rolling, found = Rolling(workspace, workspace.settings(), OutputFolder(workspace.mosaic)), []
+    for stored, offset in ((3000, 0), (4000, -0.1)):
+        with rasterio.open(write_raster(workspace.inbox / "a.tif", np.full((2, 2), stored, "uint16")), "r+") as dataset:
+            dataset.scales, dataset.offsets = [1e-4], [offset]
+        delivery = Deliveries(workspace.root).take(*arrivals(workspace.inbox))
+        job = rolling.open(delivery)
+        rolling.admit(job, delivery)
+        found.append(job.scenes[0].read(job.scenes[0].raster.extent)[0].max())
+    assert found == [3000, 3000]
 
 
 @pytest.mark.parametrize(

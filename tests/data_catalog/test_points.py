@@ -5,8 +5,10 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
+from data_catalog.crs import StatedCrs
 from data_catalog.opening import open_job
 from data_catalog.options import MosaicOptions
+from data_catalog.points import read_height_points
 from data_catalog.tables import parse_number
 from models.errors import InputError
 from tests.support import CRS, write_raster
@@ -21,6 +23,16 @@ FORMS = {
         "5.399.900,75;600050,5;a;10,5;20,25;Kirche Süd\n;;;;;\n"
     ).encode("cp1252"),
     "aligned by spaces": '  ID  COLUMN  ROW  X  Y\n  "Kirche Süd"   10.5  20.25  600050.5  5399900.75\n'.encode(),
+    "no header": PLAIN.partition("\n")[2].encode(),
+    "no header, decimal commas": "Aufmaß\n\na;Kirche Süd;10,5;20,25;600050,5;5399900,75;412,3\n".encode("cp1252"),
+    "a line break in a cell, and a total": (PLAIN.replace("Kirche Süd", '"Kirche\nSüd"') + "Summe,,1,2,3,4").encode(),
+    "DOS": PLAIN.encode("cp850") + b"\x1a",
+    "Excel's separator line": ("sep=;\n" + PLAIN.replace(",", ";")).encode(),
+    "header as a comment": (
+        "# x and y in UTM\n# " + PLAIN.upper().partition("\n")[0] + "\n" + PLAIN.split("\n")[1]
+    ).encode(),
+    "north as x": PLAIN.replace("x,y\n", "y,x\n").encode(),
+    "zone in front": PLAIN.replace("600050", "32600050").encode(),
     "claimed position": "name|image_x|image_y|easting|northing\nKirche Süd|600042|5399919|600050.5|5399900.75".encode(),
 }
 
@@ -65,15 +77,49 @@ def test_vector_files_in_their_own_crs(tmp_path, name, fields):
     [
         (PLAIN.replace("600050.5", "6OOO50"), "line 2: x is '6OOO50', which is not a number"),
         (PLAIN.replace("0.5", "0,5"), "line 2: it has 8 cells, and the header 6"),
-        (PLAIN.replace("x,y", "y,x"), "line 2: .* over 50 km from a. Check that x is east"),
+        (PLAIN.replace("600050", "700050"), "line 2: .* over 50 km from a. Check its coordinates"),
         (PLAIN.replace("a.tif", "b.tif"), "none of its points names one of the scenes"),
-        (PLAIN.partition("\n")[2], "no line names the columns"),
+        ("1 600050.5 5399900.75 412.3 10.5 20.25", "no line names the columns"),
         ("id,x,y\n1,600050,5399900", "does not say where the scene shows the point"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path / "points.csv", content.encode())
+
+
+HEIGHTS = {
+    "bare": "600050.5 5399900.75 412.25\n600060 5399910 413\n",
+    "an empty column": "600050.5;;5399900.75;412.25\n600060;;5399910;413\n",
+    "with a class": "600050.5,5399900.75,412.25,2\n600060,5399910,413,2\n",
+    "with long numbers": "7001001\t600050.5\t5399900.75\t412.25\n7001002\t600060\t5399910\t413\n",
+    "with names and a title": "Points x y z of 2026\n\nP1|600050.5|5399900.75|412.25\n\nP2|600060|5399910|413\n",
+    "spaces and decimal commas": "  600050,5   5399900,75  412,25\n  600060,0\t5399910,0  413,0\n",
+    "north first": "5399900.75 600050.5 412.25\n5399910 600060 413\n",
+    "German": "Höhe (m);HOCHWERT;Rechtswert;Nr\n412,25;5.399.900,75;32.600.050,5;1\n413;5.399.910;32.600.060;2\n",
+    "units and a rule": "x [m]  y [m]  z [m]\n-----  -----  -----\n600050.5 5399900.75 412.25\n600060 5399910 413\n",
+}
+
+
+@pytest.mark.parametrize("form", HEIGHTS)
+def test_height_points_as_people_save_them(tmp_path, form):
+    (tmp_path / "p.txt").write_text(HEIGHTS[form], "cp1252")
+    points = read_height_points(tmp_path / "p.txt", CRS, StatedCrs())
+    assert points.positions.tolist() == [600050.5 + 5399900.75j, 600060 + 5399910j]
+    assert points.heights.tolist() == [412.25, 413]
+
+
+@pytest.mark.parametrize("form", ["3D", "attribute", "zeros and attribute", "degrees as text"])
+def test_height_points_come_in_the_wanted_crs(tmp_path, form):
+    height = {"3D": [412.25], "zeros and attribute": [0]}.get(form, [])
+    shapes = geopandas.GeoSeries([shapely.Point(600050.5, 5399900.75, *height)], crs=CRS).to_crs(4326)
+    path = tmp_path / ("p.csv" if "text" in form else "p.shp")
+    if "text" in form:
+        path.write_text(f"lat,lon,elevation\n{shapes.y[0]},{shapes.x[0]},412.25")
+    else:
+        geopandas.GeoDataFrame({"Hoehe": [412.25]} if "attribute" in form else {}, geometry=shapes).to_file(path)
+    points = read_height_points(path, CRS, StatedCrs())
+    assert (*points.positions, *points.heights) == pytest.approx((600050.5 + 5399900.75j, 412.25), abs=1e-3)
 
 
 @given(st.integers(-(10**10), 10**10), st.sampled_from(["", ",", ".", " ", "'"]), st.sampled_from(".,"))

@@ -78,6 +78,27 @@ def test_pleiades_maps_as_gdal_does_with_the_dimap_file(shared, tmp_path, form):
     assert gap < 0.05
 
 
+def test_a_tile_of_a_dimap_product_is_placed_by_its_dim_file_as_gdal_does(shared, tmp_path):
+    product = "PHR1B_P_201308051042194_SEN_690908101-001"
+    shutil.copyfile(shared / f"sensors/rpc-pleiades-ventoux/RPC_{product}.XML", tmp_path / f"RPC_{product}.XML")
+    image = write_raster(tmp_path / f"IMG_{product}_R2C3.TIF", np.ones((500, 500), "uint8"), None, None)
+    with pytest.raises(InputError, match=r"one tile of a product.*DIM_"):
+        Header.read(image, StatedCrs())
+    files = "".join(
+        f'<Data_File tile_R="{row}" tile_C="3"><DATA_FILE_PATH href="IMG_{product}_R{row}C3.TIF"/></Data_File>'
+        for row in (1, 2)
+    )
+    tiling = '<Tile_Set><Regular_Tiling><NTILES_SIZE nrows="900" ncols="700"/></Regular_Tiling></Tile_Set>'
+    (tmp_path / f"DIM_{product}.XML").write_text(
+        f"<Dimap_Document><Raster_Data><Data_Access><Data_Files>{files}</Data_Files></Data_Access>"
+        f"<Raster_Dimensions>{tiling}</Raster_Dimensions></Raster_Data></Dimap_Document>"
+    )
+    header, whole = Header.read(image, StatedCrs()), read_rpc_file(tmp_path / f"RPC_{product}.XML")
+    assert np.subtract(whole.offsets, header.rpc.offsets).tolist() == [0, 0, 0, 1400, 900]
+    with rasterio.open(image) as dataset:
+        assert gap_to_gdal(header, dataset.rpcs) < 0.05
+
+
 def test_the_older_term_order_of_a_geom_file_is_converted(tmp_path):
     """RPC00A has the term L·P·H eighth, and L³, L²P, L²H after the squares."""
     lines = [

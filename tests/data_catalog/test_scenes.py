@@ -48,9 +48,12 @@ def test_scenes_in_bgr_and_rgb_order_are_read_alike(tmp_path):
         np.testing.assert_array_equal(scene.read(scene.raster.extent)[0], PIXELS[:3])
 
 
-@pytest.mark.parametrize("form", ["0", "undeclared", "65535", "nan", "-3.4e38", "alpha", "mask"])
+@pytest.mark.parametrize(
+    "form", ["0", "65535", "-9999", "nan", "-3.4e38", "?0", "?65535", "?-9999", "?nan", "?-3.4e38", "alpha", "mask"]
+)
 def test_every_form_of_nodata_marks_the_same_pixels(tmp_path, form):
-    valid, path = np.indices((40, 50)).sum(0) > 20, tmp_path / "a.tif"
+    """Those with a question mark are not declared."""
+    valid, path = abs(np.indices((40, 50)).sum(0) - 44) < 24, tmp_path / "a.tif"
     values = PIXELS[:3].copy()
     values[0, 30, 30] = 0  # one dark band is still ground
     if form == "alpha":
@@ -59,20 +62,21 @@ def test_every_form_of_nodata_marks_the_same_pixels(tmp_path, form):
         with rasterio.open(write_raster(path, values), "r+") as dataset:
             dataset.write_mask(valid)
     else:
-        nodata = None if form == "undeclared" else float(form)
-        dtype = "float32" if form in ("nan", "-3.4e38") else "uint16"
-        write_raster(path, np.where(valid, values, nodata or 0).astype(dtype), nodata=nodata)
+        nodata = float(form.lstrip("?"))
+        dtype = "uint16" if nodata >= 0 else "int16" if nodata == -9999 else "float32"
+        write_raster(path, np.where(valid, values, nodata).astype(dtype), nodata=None if "?" in form else nodata)
     (scene,) = scenes_of(path)
     bands, found = scene.read(scene.raster.extent)
     assert len(bands) == 3
     np.testing.assert_array_equal(found, valid)
 
 
-def test_infrared_that_gdal_calls_alpha_stays_a_band(tmp_path):
-    (scene,) = scenes_of(write_raster(tmp_path / "a.tif", (PIXELS // 32).astype("uint8")))
+@pytest.mark.parametrize("width", [50, 1])
+def test_infrared_that_gdal_calls_alpha_stays_a_band_however_wide_the_collar(tmp_path, width):
+    (scene,) = scenes_of(write_raster(tmp_path / "a.tif", (PIXELS // 32 * (np.arange(50) < width)).astype("uint8")))
     bands, valid = scene.read(scene.raster.extent)
     assert len(bands) == 4
-    assert valid.all()
+    assert valid.sum() == 40 * width
 
 
 def test_folders_yield_each_scene_once_and_no_masks_or_litter(tmp_path):
@@ -94,7 +98,7 @@ def test_a_udm2_belongs_to_the_scene_with_its_item_id(tmp_path):
     udm2[0, :, :20] = udm2[2, :, 20:30] = udm2[5, :, 30:] = 1
     write_raster(tmp_path / "20240501_093015_24_24a1_3B_udm2_clip.tif", udm2)
     items = (f"20240501_093015_{frame}_24a1_3B_AnalyticMS_SR_clip.tif" for frame in (24, 88))
-    own, other = scenes_of(*(write_raster(tmp_path / name, PIXELS) for name in items))
+    own, other = scenes_of(*(write_raster(tmp_path / name, PIXELS + k) for k, name in enumerate(items)))
     np.testing.assert_allclose(own.cloud_mask.cloudiness(own.raster.extent)[5, [10, 25, 40]], [0, 0.6, 1])
     assert other.cloud_mask is None
 
