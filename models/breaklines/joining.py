@@ -36,7 +36,7 @@ def _partners(chains: list[np.ndarray], positions: np.ndarray) -> np.ndarray:
     ahead, behind = step * outward[one].conj(), -step * outward[other].conj()
     corner = (np.abs(step) < CORNER) & (facing > -0.4) & (ahead.real + behind.real > np.abs(step) - 3)
     in_line = (facing > 0.7) & (ahead.real > 0) & (np.maximum(np.abs(ahead.imag), np.abs(behind.imag)) < 2.5)
-    abreast = (facing > 0.7) & (np.minimum(np.abs(ahead.imag), np.abs(behind.imag)) > 2)  # two parallel edges
+    abreast = (facing > 0.7) & (np.minimum(np.abs(ahead.imag), np.abs(behind.imag)) > 3)  # two parallel edges
     lengths = np.array([len(chain) for chain in chains])
     allowed = (corner | in_line) & ~abreast & ((one // 2 != other // 2) | (lengths[one // 2] > 3 * TAIL))
     cost = np.abs(step) - 2 * facing - 0.1 * np.minimum(np.minimum(lengths[one // 2], lengths[other // 2]), 30)

@@ -17,7 +17,7 @@ KINDS: dict[tuple[int, bool], Kind] = {
     (-1, True): "wall_top",
     (1, True): "wall_foot",
 }
-ROUNDEST = 0.35  # ground that a polynomial fits so much better than a polyline is a smooth ridge or valley
+ROUNDEST = 0.45  # ground that a polynomial fits so much better than a polyline is a smooth ridge or valley
 BRIDGE = 10  # stations without an edge that a line runs across
 
 

@@ -26,6 +26,7 @@ FAINTEST = 0.6  # of the least bend
 FEWEST = 4.0  # points in a patch
 STRAY = 3.0  # cells from the rough line
 VAGUEST = 0.7  # standard deviation in plan, in cells
+SHOULDER = 0.08  # the misfit that a real edge's rounding may cause, in cells for each unit of bend
 STEADY = 400.0
 MERGED = 0.08  # the rounding from which an edge may be two
 # Measured on synthetic scenes, in cells: a wall's error in plan, and what points in the wrong patch add to a crease's.
@@ -47,13 +48,13 @@ class Refiner:
         windows = Windows.of(ribbon, sign, self.ground, self.edges)
         sections = segment(windows, sign)
         single = self._edge(ribbon, windows, sections, sign)
-        if (sections.rounding > MERGED).sum() < 3:
+        if (sections.rounding() > MERGED).sum() < 3:
             return single[None]
         ribbon = Ribbon(smoothed(stations, STEADY))  # the rough line sways from one twin to the other
         windows = Windows.of(ribbon, sign, self.ground, self.edges)
         sections = segment(windows, sign)
         knots = twin_knots(windows, sections, sign)
-        twinned = (_around(np.isfinite(knots[:, 0])) > 0.5) & (_around(sections.rounding) > MERGED)
+        twinned = (_around(np.isfinite(knots[:, 0])) > 0.5) & (_around(sections.rounding()) > MERGED)
         twinned_here = twinned & np.isfinite(knots[:, 0])
         if twinned_here.sum() < 3:
             return single[None]
@@ -81,7 +82,7 @@ class Refiner:
         offsets, cover = np.zeros(len(vertices)), crease.cover + wall.cover
         if crease.cover.any():
             offsets = self._intersect(right, left, crease, crease(meeting), vertices)
-            vertices["rounding"] = crease(sections.rounding)
+            vertices["rounding"] = crease(sections.rounding(SHOULDER))
         if wall.cover.any():
             share = wall.cover / np.maximum(cover, 1e-9)
             offsets += share * (walls.offsets(ribbon, windows) - offsets)

@@ -42,7 +42,8 @@ def link(nodes: np.ndarray, least_bend: float) -> list[RoughLine]:
         for start in range(0, len(own), 50_000):
             near[start : start + 50_000] = tree.query(tree.data[start : start + 50_000], CHOICES, 0, 2, GAP)[1]
         seeds = np.flatnonzero(clear)[np.argsort(-np.abs(own["bend"][clear]), kind="stable")]
-        for chain in join(_chains(positions, own["tangent"].astype("complex128"), near, seeds), positions):
+        chains = _chains(positions, own["tangent"].astype("complex128"), near, seeds)
+        for chain in join([_trimmed(chain, np.abs(own["bend"][chain])) for chain in chains], positions):
             if clear[chain].sum() >= ENOUGH_CLEAR and np.abs(np.diff(positions[chain])).sum() >= SHORTEST:
                 lines.append(RoughLine(stations_along(positions[chain]), sign))
     return lines
@@ -63,6 +64,14 @@ def resampled(vertices: np.ndarray) -> np.ndarray:
     """At equal steps of about one."""
     lengths = np.r_[0, np.cumsum(np.abs(np.diff(vertices)))]
     return np.interp(np.linspace(0, lengths[-1], max(round(lengths[-1]), 2) + 1), lengths, vertices)
+
+
+def _trimmed(chain: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """Without the faint spurs on which a walk may end, when it has lost its edge."""
+    if len(chain) < 2 * SHORTEST or chain[0] == chain[-1]:
+        return chain
+    first, last = (int(np.argmax(end > 0.5 * end.max())) for end in (bends[:SHORTEST], bends[::-1][:SHORTEST]))
+    return chain[first : len(chain) - last]
 
 
 def _chains(positions: np.ndarray, tangents: np.ndarray, near: np.ndarray, seeds: np.ndarray) -> list[np.ndarray]:

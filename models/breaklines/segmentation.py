@@ -15,6 +15,7 @@ KNOTS = np.arange(-5.5, 5.6, 0.25)
 OWN = np.flatnonzero(np.abs(KNOTS) <= 2.25)  # where the edge itself may lie
 RIGHT, LEFT, EDGE = 0, 1, 2
 FINEST_NOISE = 0.004  # cells
+SWAY = 0.3  # cells by which the rough line may wander, and so raise or lower the points on a steep face
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,12 @@ class Sections:
     ground: np.ndarray  # the coefficients of `_smooth_terms`
     weights: np.ndarray  # small for outliers
     noise: np.ndarray
-    rounding: np.ndarray  # the log of how much better a polynomial fits the section
+    misfits: np.ndarray  # the mean square residuals of the polyline, and of a polynomial
+
+    def rounding(self, allowance: float = 0.0) -> np.ndarray:
+        """The log of how much better the polynomial fits. Misfits below `allowance` times the bend do not count."""
+        polyline, polynomial = self.misfits + (allowance * self.bends[:, EDGE]) ** 2
+        return np.log(polyline / polynomial)
 
     def patch(self, side: int, along: np.ndarray, across: np.ndarray) -> np.ndarray:
         """The heights of the facet to this side of the edge, continued beyond its knots."""
@@ -45,10 +51,12 @@ def segment(windows: Windows, sign: int) -> Sections:
         sizes = np.sort(np.where(windows.weights > 0, np.abs(residuals), 1e3), axis=1)
         median = sizes[np.arange(len(sizes)), np.minimum(count // 2, sizes.shape[1] - 1)]
         noise = np.maximum(1.4826 * median * np.sqrt(count / np.maximum(count - 8, 1)), FINEST_NOISE)
-        weights = windows.weights / (1 + (residuals / (3 * noise[:, None])) ** 4)
+        slopes = solution[:, 3, None] + ((windows.across[..., None] > knots[:, None]) @ solution[:, -3:, None])[..., 0]
+        squares = residuals**2 / (9 * noise[:, None] ** 2 + (SWAY * slopes) ** 2)
+        weights = windows.weights / (1 + squares**2)
     solution[:, 0] += level
-    rounding = np.log(_misfit(terms, heights, weights) / _misfit(_polynomial(windows, smooth), heights, weights))
-    return Sections(knots, solution[:, -3:], solution[:, :-3], weights, noise, rounding)
+    misfits = np.array([_misfit(model, heights, weights) for model in (terms, _polynomial(windows, smooth))])
+    return Sections(knots, solution[:, -3:], solution[:, :-3], weights, noise, misfits)
 
 
 def twin_knots(windows: Windows, sections: Sections, sign: int) -> np.ndarray:
@@ -58,9 +66,12 @@ def twin_knots(windows: Windows, sections: Sections, sign: int) -> np.ndarray:
     apart = KNOTS - KNOTS[OWN, None]
     allowed = (apart >= 1) & (apart <= 4.5)
     knots = KNOTS[np.column_stack(_best_pair(_gram(windows, given, sign * heights), allowed, second_sign=1))]
-    twins = _misfit(np.concatenate([given, _hinges(windows.across, knots)], axis=-1), heights, sections.weights)
-    rounded = _misfit(_polynomial(windows, smooth), heights, sections.weights)
-    return np.where((twins < rounded)[:, None], knots, np.nan)
+    terms = np.concatenate([given, _hinges(windows.across, knots)], axis=-1)
+    better = _misfit(terms, heights, sections.weights) < _misfit(_polynomial(windows, smooth), heights, sections.weights)
+    # The ground falls away on both sides of a crown. It does not beside a rounded shoulder, which stays one edge.
+    *_, slope, _, right_partner, _, one, other = _fit(terms, heights, sections.weights)[0].T
+    summit = np.abs(slope + right_partner + (one + other) / 2) < np.abs(one + other) / 4
+    return np.where((better & summit)[:, None], knots, np.nan)
 
 
 def _levelled(windows: Windows) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +92,7 @@ def _polynomial(windows: Windows, smooth: np.ndarray) -> np.ndarray:
 
 
 def _misfit(terms: np.ndarray, heights: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return (weights * _fit(terms, heights, weights)[1] ** 2).sum(axis=1) + 1e-6
+    return (weights * _fit(terms, heights, weights)[1] ** 2).sum(axis=1) / np.maximum(weights.sum(axis=1), 1) + 1e-8
 
 
 def _fit(terms: np.ndarray, heights: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

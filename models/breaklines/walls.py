@@ -8,7 +8,7 @@ from models.breaklines.ribbon import STRIDE, Ribbon, Windows
 from models.breaklines.segmentation import EDGE, LEFT, RIGHT, Sections
 from models.breaklines.snakes import Snake
 
-WIDEST = 0.6  # cells
+WIDEST, WIDEST_IF_STEEP = 0.6, 1.15  # cells. A raster's pixels smear a wall to the width of one
 SOFTNESS = 0.12  # cells over which a point's pull on the line dies away
 STIFFNESS = 400.0
 
@@ -45,7 +45,8 @@ class Walls:
         narrow = np.where(width <= 1.75, np.minimum(width, face), width)
         # The windows around decide, so that the kind does not flicker.
         usual = np.median(narrow[np.clip(rows[:, None] + np.arange(-3, 4), 0, len(rows) - 1)], axis=1)
-        found = (width <= 1.75) & ((usual < WIDEST) | (width < WIDEST / 2) & (usual < 2 * WIDEST))
+        widest = np.where(np.abs(rise) > 1.2, WIDEST_IF_STEEP, WIDEST)
+        found = (width <= 1.75) & ((usual < widest) | (width < WIDEST / 2) & (usual < 2 * WIDEST))
         return cls(found & (np.abs(rise) > 3 * sections.noise), side, middle, rise, np.clip(beyond, 0, 1))
 
     def offsets(self, ribbon: Ribbon, windows: Windows) -> np.ndarray:

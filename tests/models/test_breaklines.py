@@ -65,6 +65,20 @@ def test_a_raster_without_noise_even_along_its_rows(amplitude):
     assert kinds(lines) == FOUR and line_errors(lines, scene.lines()).plan_mean < 0.05
 
 
+def test_rounded_shoulders_are_one_edge_each():
+    scene = dike(0, SIZE)
+    positions, heights = scene.pixels(0, noise=0.05)
+    lines = find_breaklines(positions, ndimage.gaussian_filter(heights.reshape(SIZE, SIZE), 1, mode="nearest").ravel())
+    assert kinds(lines) == FOUR and line_errors(lines, scene.lines()).plan_mean < 0.15
+
+
+def test_a_wall_that_pixels_have_smeared_is_still_a_wall():
+    scene = wall(0, SIZE)
+    means = scene.pixels(0, 0.25)[1].reshape(SIZE, 4, SIZE, 4).mean(axis=(1, 3))
+    lines = find_breaklines(scene.pixels(0)[0], means.ravel())
+    assert kinds(lines) == {"wall_top": 1, "wall_foot": 1} and line_errors(lines, scene.lines()).plan_mean < 0.1
+
+
 def test_bushes_and_pits_are_passed_over():
     scene, random = dike(0, SIZE), np.random.default_rng(5)
     positions, heights = scene.points(0)
