@@ -1,32 +1,26 @@
 """Writing break lines, scoring them, and showing them."""
 
-import base64
-import io
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from data_catalog.lines.breakline_job import BreaklineJob
 from data_catalog.lines.breakline_output import ground_overview, write_breaklines
 from data_catalog.lines.breakline_result import BreaklineResult
-from data_catalog.lines.picture import draw_lines
+from data_catalog.lines.markdown import as_markdown
+from data_catalog.lines.picture import draw_lines, picture_path
 from data_catalog.lines.reference import data_area
-from data_catalog.report.markdown import as_text
 from data_catalog.terrain.point_store import PointStore
 from infra import progress
 from infra.artifacts import show
 from models.breaklines.lines import KINDS, BreakLine
 from tasks.step import step
 
-PREVIEW_PX = 700
-
 
 @step("Publish break lines")
 def publish_breaklines(job: BreaklineJob, ground: PointStore, lines: list[BreakLine], cell: float) -> BreaklineResult:
     """The GeoPackage, its picture, and the score against the reference."""
-    picture, kinds = job.out.beside(".png"), np.array([line.kind for line in lines], str)
+    picture, kinds = picture_path(job.out.path), np.array([line.kind for line in lines], str)
     comparisons, wanted, notes = [], None, list(job.notes)
     with progress.step("Writing the lines"):
         shapes = write_breaklines(job.out.path, lines, job.frame)
@@ -52,13 +46,5 @@ def publish_breaklines(job: BreaklineJob, ground: PointStore, lines: list[BreakL
         comparisons=comparisons,
         notes=notes,
     )
-    paragraphs = [*map(as_text, result.summary().splitlines()), f"![The break lines]({_preview(picture)})"]
-    show("breaklines", "\n\n".join(paragraphs))
+    show("breaklines", as_markdown(result))
     return result
-
-
-def _preview(path: Path) -> str:
-    with Image.open(path) as picture, io.BytesIO() as stream:
-        picture.thumbnail((PREVIEW_PX, PREVIEW_PX))
-        picture.convert("RGB").save(stream, "JPEG", quality=80)
-        return "data:image/jpeg;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -4,14 +4,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import pyogrio
 import shapely
-from PIL import Image
-from pyogrio.errors import DataLayerError, DataSourceError
 
 from data_catalog.crs import StatedCrs
 from data_catalog.file_output import FileOutput
 from data_catalog.lines.breakline_options import BreaklineOptions
+from data_catalog.lines.package import lines_output
 from data_catalog.lines.reference import Reference
 from data_catalog.terrain.sources import Source, Statements, open_sources
 from data_catalog.vectors import read_lines
@@ -19,7 +17,6 @@ from models.errors import InputError
 from models.geometry.frame import MapFrame
 from models.geometry.grid import Grid, as_complex
 
-LAYER = "breaklines"
 MARGIN_M = 20  # beyond the source, to which rough lines are cut
 
 
@@ -48,8 +45,7 @@ def open_breaklines(options: BreaklineOptions) -> BreaklineJob:
     if options.resolution and source.pixel and options.resolution < 0.7 * source.pixel:
         cause = f"{options.resolution:g} m is finer than the pixels of {source.name}"
         raise InputError("--resolution", cause, f"Give {source.pixel:.3g} or more, or leave it out.")
-    out = FileOutput.checked(Path(options.out), [".gpkg"], [*(file.path for file in source.files), *vectors], _is_ours)
-    out.check_beside(".png", lambda picture: _is_ours(out.path) or _is_our_picture(picture))
+    out = lines_output(Path(options.out), [*(file.path for file in source.files), *vectors])
     hints = _read_hints(Path(options.rough), source, source.frame, stated) if options.rough else None
     extent = Grid.covering(source.box.bounds, 1)
     reference = Reference.open(Path(options.reference), stated, source.frame, extent) if options.reference else None
@@ -82,20 +78,3 @@ def _read_hints(path: Path, source: Source, frame: MapFrame, stated: StatedCrs) 
         cure = "Give lines of the same place, or correct their CRS with --source-crs FILE=CRS."
         raise InputError(path, "none of its lines touches the source", cure)
     return [as_complex(shapely.get_coordinates(part)) for part in parts]
-
-
-def _is_ours(package: Path) -> bool:
-    """And no layer has been added to it since."""
-    try:
-        marked = "KACHEL_FORMAT_VERSION" in (pyogrio.read_info(package, layer=0)["dataset_metadata"] or {})
-        return marked and [name for name, _ in pyogrio.list_layers(package)] == [LAYER]
-    except (DataSourceError, DataLayerError):
-        return False
-
-
-def _is_our_picture(path: Path) -> bool:
-    try:
-        with Image.open(path) as picture:
-            return picture.info.get("Software") == "kachel"
-    except (OSError, Image.DecompressionBombError):
-        return False

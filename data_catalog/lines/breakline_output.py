@@ -7,7 +7,6 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
-from data_catalog.lines.breakline_job import LAYER
 from data_catalog.lines.package import write_lines
 from data_catalog.lines.picture import LARGEST_PX
 from data_catalog.terrain.point_store import PointStore
@@ -23,7 +22,7 @@ def write_breaklines(path: Path, lines: Sequence[BreakLine], frame: MapFrame) ->
     shapes = np.array([shapely.LineString(line.vertices) for line in lines], object)
     columns = {name: np.array([getattr(line, name) for line in lines], float).round(4) for name in FIGURES}
     kinds = np.array([line.kind for line in lines], object)
-    write_lines(path, LAYER, shapes, {"kind": kinds} | columns, frame, True, {"HEIGHT_UNIT": "metre"})
+    write_lines(path, "breaklines", shapes, {"kind": kinds} | columns, frame, True, {"HEIGHT_UNIT": "metre"})
     return shapes
 
 

@@ -34,7 +34,11 @@ def _partners(chains: list[np.ndarray], positions: np.ndarray) -> np.ndarray:
     one, other = cKDTree(np.c_[tips.real, tips.imag]).query_pairs(GAP, output_type="ndarray").T
     step, facing = tips[other] - tips[one], -(outward[one] * outward[other].conj()).real
     ahead, behind = step * outward[one].conj(), -step * outward[other].conj()
-    corner = (np.abs(step) < CORNER) & (facing > -0.4) & (ahead.real + behind.real > np.abs(step) - 3)
+    corner = (
+        (np.abs(step) < CORNER)
+        & (facing > -0.4)
+        & (ahead.real + behind.real > np.abs(step) - 3 - 4 * np.maximum(facing, 0))
+    )
     in_line = (facing > 0.7) & (ahead.real > 0) & (np.maximum(np.abs(ahead.imag), np.abs(behind.imag)) < 2.5)
     abreast = (facing > 0.7) & (np.minimum(np.abs(ahead.imag), np.abs(behind.imag)) > 3)  # two parallel edges
     lengths = np.array([len(chain) for chain in chains])

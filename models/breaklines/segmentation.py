@@ -67,7 +67,9 @@ def twin_knots(windows: Windows, sections: Sections, sign: int) -> np.ndarray:
     allowed = (apart >= 1) & (apart <= 4.5)
     knots = KNOTS[np.column_stack(_best_pair(_gram(windows, given, sign * heights), allowed, second_sign=1))]
     terms = np.concatenate([given, _hinges(windows.across, knots)], axis=-1)
-    better = _misfit(terms, heights, sections.weights) < _misfit(_polynomial(windows, smooth), heights, sections.weights)
+    better = _misfit(terms, heights, sections.weights) < _misfit(
+        _polynomial(windows, smooth), heights, sections.weights
+    )
     # The ground falls away on both sides of a crown. It does not beside a rounded shoulder, which stays one edge.
     *_, slope, _, right_partner, _, one, other = _fit(terms, heights, sections.weights)[0].T
     summit = np.abs(slope + right_partner + (one + other) / 2) < np.abs(one + other) / 4

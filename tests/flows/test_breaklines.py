@@ -111,11 +111,12 @@ def test_a_failed_run_resumes(server, raster, tmp_path, monkeypatch):
 
 
 def test_mistakes_are_refused_and_nothing_is_lost(raster, tmp_path):
-    mine, far = write_truth(tmp_path / "mine.gpkg", SCENE.lines()), write_truth(tmp_path / "far.shp", SCENE.lines(), 900)
-    Image.new("L", (4, 4)).save(tmp_path / "photo.png")
+    mine, far = (
+        write_truth(tmp_path / "mine.gpkg", SCENE.lines()),
+        write_truth(tmp_path / "far.shp", SCENE.lines(), 900),
+    )
     for options, words in [
         ({"out": mine}, "did not write this file"),
-        ({"out": tmp_path / "photo.gpkg"}, "photo.png: kachel did not write"),
         ({"out": tmp_path / "lines.shp"}, "must be a .gpkg"),
         ({"rough": far}, "none of its lines touches"),
         ({"reference": far}, "does not overlap"),
@@ -136,7 +137,9 @@ def test_an_unclassified_cloud_with_trees_on_a_cluster(server, tmp_path):
     (positions, heights), random = SCENE.points(0, density=2), np.random.default_rng(1)
     heights += (random.random(len(heights)) < 0.2) * random.uniform(1, 15, len(heights))
     np.savetxt(tmp_path / "cloud.xyz", np.c_[(positions + CORNER).real, (positions + CORNER).imag, heights], "%.3f")
-    with LocalCluster(n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None) as cluster:
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
         options = {"source_crs": CRS, "scheduler": cluster.scheduler_address, "tile_size": 64}
         assert_on_the_dike(breaklines(source=tmp_path / "cloud.xyz", out=tmp_path / "lines.gpkg", **options))
 
