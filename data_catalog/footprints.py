@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from data_catalog.crs import Axes, StatedCrs
 from data_catalog.fingerprints import file_stamp
 from data_catalog.layers import Layer, decode
 from data_catalog.rings import Rings, runs, valid_polygons
-from data_catalog.store import load_array, save_array
+from data_catalog.store import atomic, load_array, save_array
 from data_catalog.vectors import find_layer, moved
 from models.geometry.footprints import Footprints, likely_height
 from models.geometry.frame import MapFrame
@@ -101,38 +100,34 @@ class Cadastre:
 
     def fill(self, batches: Iterable[Rings]) -> None:
         """Stores each ring once, sorted from south to north. The sort is on disk, a band of the map at a time."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=self.folder, prefix=".", ignore_cleanup_errors=True) as name:
-            scratch = Path(name)
-            rings, vertices, reach = 0, 0, -np.inf
-            for records, corners in _bands(batches, scratch):
-                ends = vertices + np.cumsum(records["count"])
-                reaches = np.maximum.accumulate(np.maximum(records["box"][:, 3], reach))
-                spans = np.c_[ends - records["count"], ends]
-                parts = {"vertices": corners, "spans": spans, "heights": records["height"], "reach": reaches}
-                for part, values in (parts | {f"boxes{k}": records["box"][:, k] for k in range(4)}).items():
-                    with (scratch / part).open("ab") as file:
-                        file.write(np.ascontiguousarray(values).data)
-                rings, vertices, reach = rings + len(records), ends[-1], reaches[-1]
-            shapes = {
-                "vertices": ("<c16", (int(vertices),)),
-                "spans": ("<i8", (rings, 2)),
-                "boxes": ("<f8", (4, rings)),
-            }
-            for field in FIELDS:
-                dtype, shape = shapes.get(field, ("<f8", (rings,)))
-                pieces = sorted(scratch.glob(f"{field}*"))
-                with (scratch / "whole").open("wb") as whole:
-                    np.lib.format.write_array_header_1_0(
-                        whole, {"descr": dtype, "fortran_order": False, "shape": shape}
-                    )
-                    for piece in pieces:
-                        with piece.open("rb") as file:
-                            shutil.copyfileobj(file, whole, 2**20)
-                (scratch / "whole").replace(self.folder / f"{field}.npy")
+        scratch = self.folder / "sorting"
+        shutil.rmtree(scratch, ignore_errors=True)  # a killed run's
+        scratch.mkdir(parents=True)
+        rings, vertices, reach = 0, 0, -np.inf
+        for records, corners in _bands(batches, scratch):
+            ends = vertices + np.cumsum(records["count"])
+            reaches = np.maximum.accumulate(np.maximum(records["box"][:, 3], reach))
+            spans = np.c_[ends - records["count"], ends]
+            parts = {"vertices": corners, "spans": spans, "heights": records["height"], "reach": reaches}
+            for part, values in (parts | {f"boxes{k}": records["box"][:, k] for k in range(4)}).items():
+                with (scratch / part).open("ab") as file:
+                    file.write(np.ascontiguousarray(values).data)
+            rings, vertices, reach = rings + len(records), int(ends[-1]), reaches[-1]
+        shapes = {"vertices": ("<c16", (vertices,)), "spans": ("<i8", (rings, 2)), "boxes": ("<f8", (4, rings))}
+        for name in FIELDS:
+            _join(sorted(scratch.glob(f"{name}*")), self.folder / f"{name}.npy", *shapes.get(name, ("<f8", (rings,))))
+        shutil.rmtree(scratch, ignore_errors=True)
 
     def load(self) -> Footprints:
         return Footprints(*(load_array(self.folder / f"{name}.npy") for name in FIELDS))
+
+
+def _join(pieces: list[Path], path: Path, dtype: str, shape: tuple[int, ...]) -> None:
+    with atomic(path) as temporary, temporary.open("wb") as whole:
+        np.lib.format.write_array_header_1_0(whole, {"descr": dtype, "fortran_order": False, "shape": shape})
+        for piece in pieces:
+            with piece.open("rb") as file:
+                shutil.copyfileobj(file, whole, 2**20)
 
 
 def _sorted_run(rings: Rings) -> tuple[np.ndarray, np.ndarray]:

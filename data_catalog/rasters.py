@@ -94,7 +94,7 @@ def parts_of(path: Path) -> list[Path]:
 def declared_crs(path: Path, dataset: rasterio.DatasetReader) -> str | None:
     """Its own, or else that of the .prj which comes with a world file, and which GDAL does not read for pictures."""
     if dataset.crs:
-        return dataset.crs.to_wkt(version="WKT2_2019")
+        return dataset.crs.to_wkt()
     if prj := listing(path.parent).get(f"{folded(path.stem)}.prj"):
         with suppress(pyproj.exceptions.CRSError, InputError):
             return pyproj.CRS(read_text(prj).strip()).to_wkt()
