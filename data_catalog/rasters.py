@@ -1,16 +1,16 @@
-"""Opening rasters: checked once, then read by windows or as lazy chunked xarray objects."""
+"""Opening rasters: checked once, then read as lazy xarray objects."""
 
 import math
 import os
 import threading
 import warnings
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pyproj
@@ -117,42 +117,48 @@ class Raster:
         return Grid(1, 0, 0, self.columns, self.rows)
 
     def lazy(self) -> "xarray.DataArray":
-        """The whole raster as a chunked array. Inside a Dask task, `read` spares a graph for each window."""
-        import rioxarray
-
-        chunks = {"band": -1, "y": CHUNK_PX, "x": CHUNK_PX}
-        array = rioxarray.open_rasterio(self.path, chunks=chunks, lock=False, cache=False, parse_coordinates=False)
-        return cast("xarray.DataArray", array)
+        """The whole raster as an array of Dask chunks."""
+        return self._open({"band": -1, "y": CHUNK_PX, "x": CHUNK_PX})
 
     def read(self, window: Grid, bands: Sequence[int] | None = None) -> np.ndarray:
-        """A window that lies within the raster: all bands, or those given, counted from 0."""
+        """A window that lies within the raster: all bands, or those given, counted from 0.
+
+        This is a Dask task already, so xarray's own lazy indexing serves, which builds no graph.
+        """
+        rows, columns = window.within(self.extent)
         with reading(self.path):
-            return self._dataset().read(bands and [band + 1 for band in bands], window=_window(window))
+            return (
+                _kept_open((self, "bands"), self._open).variable[list(bands or ()) or slice(None), rows, columns].values
+            )
 
     def read_mask(self, window: Grid) -> np.ndarray:
-        """GDAL's per-dataset mask."""
+        """GDAL's per-dataset mask, which xarray does not carry."""
         with reading(self.path):
-            return self._dataset().read_masks(1, window=_window(window)) > 0
+            dataset = _kept_open((self, "mask"), lambda: rasterio.open(self.path))
+            return dataset.read_masks(1, window=Window(window.column, window.row, window.columns, window.rows)) > 0
 
-    def _dataset(self) -> rasterio.DatasetReader:
-        """Each thread keeps its last few rasters open, and with them GDAL's decoded blocks."""
-        opened: OrderedDict[Raster, rasterio.DatasetReader] = _threads.__dict__.setdefault("opened", OrderedDict())
-        if self not in opened:
-            opened[self] = rasterio.open(self.path)
-            if len(opened) > OPEN_PER_THREAD:
-                opened.popitem(last=False)[1].close()
-        opened.move_to_end(self)
-        return opened[self]
+    def _open(self, chunks: dict | None = None) -> "xarray.DataArray":
+        import rioxarray
+
+        options: dict = {"lock": False, "cache": False, "parse_coordinates": False, "decode_times": False}
+        return cast("xarray.DataArray", rioxarray.open_rasterio(self.path, chunks=chunks, **options))
+
+
+def _kept_open(key: tuple[Raster, str], opener: Callable[[], Any]) -> Any:
+    """Each thread keeps its last few rasters open, and with them GDAL's decoded blocks."""
+    opened: OrderedDict[tuple[Raster, str], Any] = _threads.__dict__.setdefault("opened", OrderedDict())
+    if key not in opened:
+        opened[key] = opener()
+        if len(opened) > OPEN_PER_THREAD:
+            opened.popitem(last=False)[1].close()
+    opened.move_to_end(key)
+    return opened[key]
 
 
 def close_rasters() -> None:
     """This thread's. Windows will not move or delete a file that is open."""
     for dataset in _threads.__dict__.pop("opened", {}).values():
         dataset.close()
-
-
-def _window(grid: Grid) -> Window:
-    return Window(grid.column, grid.row, grid.columns, grid.rows)
 
 
 def window_around(pixels: np.ndarray, margin: int, extent: Grid) -> Grid | None:

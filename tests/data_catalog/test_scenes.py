@@ -27,6 +27,13 @@ def test_a_scene_is_a_lazy_chunked_array(tmp_path):
     assert scene.raster.lazy().data.numblocks == (1, 2, 3)
 
 
+def test_a_window_holds_the_bands_that_were_asked_for(tmp_path):
+    (scene,) = scenes_of(write_raster(tmp_path / "a.tif", PIXELS))
+    window = scene.raster.extent.part(3, 5, 1, 7)
+    np.testing.assert_array_equal(scene.raster.read(window), PIXELS[:, 3:4, 5:12])
+    np.testing.assert_array_equal(scene.raster.read(window, [2, 0]), PIXELS[[2, 0], 3:4, 5:12])
+
+
 @pytest.mark.parametrize("transform", [north_up() * Affine.rotation(33), north_up() * Affine.scale(1, -1)])
 def test_rotated_and_south_up_scenes_follow_their_geotransform(tmp_path, transform):
     (scene,) = scenes_of(write_raster(tmp_path / "a.tif", PIXELS, transform))
