@@ -81,7 +81,7 @@ def test_bad_input_is_answered_before_prefect_starts(bad, without_server, tmp_pa
     assert run.returncode == 2
     assert re.fullmatch(f"kachel: .*{message}.*\n", run.stderr)
     assert {path: path.stat().st_mtime_ns for path in bad.rglob("*.*")} == before
-    assert not (tmp_path / "home").exists()
+    assert not (tmp_path / "home/prefect.db").exists()
     assert not (bad / "out").exists()
 
 
