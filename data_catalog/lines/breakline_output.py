@@ -31,7 +31,8 @@ def ground_overview(ground: PointStore, pixel: float | None) -> tuple[np.ndarray
     west, south, east, north = ground.bounds
     side = max(pixel or ground.spacing, max(east - west, north - south) / LARGEST_PX)
     grid = Grid.covering(ground.bounds, side).padded(1)
-    sums = np.zeros((2, grid.rows * grid.columns))
+    sums = np.zeros((2, grid.rows * grid.columns), "float32")
+    level = ground.sample(100)["z"].mean()  # sums of what remains fit single precision
     for points in ground.each_batch():
         at = grid.to_pixel(points["xy"]) - (0.5 + 0.5j)
         (column, right), (row, down) = np.divmod(at.real, 1), np.divmod(at.imag, 1)
@@ -39,8 +40,8 @@ def ground_overview(ground: PointStore, pixel: float | None) -> tuple[np.ndarray
         # Each point is shared among four pixels, or the two lattices would beat against each other.
         for i, j in np.ndindex(2, 2):
             shares = (down if i else 1 - down) * (right if j else 1 - right)
-            for total, values in zip(sums, (shares, shares * points["z"]), strict=True):
-                np.add.at(total, corner + (i * grid.columns + j), values)
+            for total, values in zip(sums, (shares, shares * (points["z"] - level)), strict=True):
+                np.add.at(total, corner + (i * grid.columns + j), values.astype("float32"))
     weights, heights = ndimage.gaussian_filter(sums.reshape(2, *grid.shape), 0.5 if pixel else 1, axes=(1, 2))
     filled = weights * (ground.spacing / side) ** 2 > (0.5 if pixel else 0.1)
-    return np.divide(heights, weights, out=np.full(grid.shape, np.nan), where=filled), grid
+    return level + np.divide(heights, weights, out=np.full_like(heights, np.nan), where=filled), grid

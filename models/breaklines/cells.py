@@ -63,14 +63,9 @@ class Cells:
         kept = box.holds(positions) & np.isfinite(heights)
         positions, heights = positions[kept], np.asarray(heights[kept], "float64") / cell
         index, size = _flat_index(positions, box), box.shape[0] * box.shape[1]
+        if len(strays := _strays(index, heights, size)):
+            positions, heights, index = (np.delete(part, strays) for part in (positions, heights, index))
         counts = np.bincount(index, minlength=size)
-        if counts.max(initial=0) > 1:
-            order = np.argsort(heights)
-            order = order[np.argsort(index[order], kind="stable")]
-            medians = heights[order[(np.cumsum(counts) - counts // 2 - 1)[index]]]
-            kept = np.abs(heights - medians) < BAND
-            positions, heights, index = positions[kept], heights[kept], index[kept]
-            counts = np.bincount(index, minlength=size)
         shares = np.where(counts > 0, 1 / np.maximum(counts, 1), np.nan)
         x, y, z = (
             (np.bincount(index, part, size) * shares).reshape(box.shape)
@@ -89,7 +84,7 @@ class Cells:
 
 
 def to_cells(metres: Place, cell: float) -> Place:
-    return metres / cell - ANCHOR
+    return metres * (1 / cell) - ANCHOR
 
 
 def to_metres(cells: Place, cell: float) -> Place:
@@ -99,6 +94,17 @@ def to_metres(cells: Place, cell: float) -> Place:
 def _flat_index(positions: np.ndarray, box: Box) -> np.ndarray:
     rows, columns = np.floor(positions.imag) - box.south, np.floor(positions.real) - box.west
     return (rows * box.shape[1] + columns).astype("int64")
+
+
+def _strays(index: np.ndarray, heights: np.ndarray, size: int) -> np.ndarray:
+    """The points beyond `BAND` from their cell's median. Only the few cells that can hold one are sorted."""
+    any_height, uneven = np.empty(size), np.zeros(size, bool)
+    any_height[index] = heights
+    uneven[index[np.abs(heights - any_height[index]) >= BAND / 2]] = True
+    order = np.flatnonzero(uneven[index])
+    order = order[np.lexsort((heights[order], index[order]))]
+    _, first, counts = np.unique(index[order], return_index=True, return_counts=True)
+    return order[np.abs(heights[order] - np.repeat(heights[order[first + (counts - 1) // 2]], counts)) >= BAND]
 
 
 @numba.njit(nogil=True, cache=True)

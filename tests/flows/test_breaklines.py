@@ -61,7 +61,8 @@ def test_a_raster_in_tiles_gives_whole_lines_a_score_and_a_picture(server, raste
     assert tiled.sigma_plan.between(0.03, 0.15).all() and tiled.sigma_height.between(0.005, 0.05).all()
     assert result.comparisons[0].score.quality > 0.95 and "4 break lines" in result.summary()
     assert min(Image.open(result.picture).size) > 500
-    assert {path.name for path in tmp_path.iterdir()} == {"dike.tif", "truth.geojson", "lines.gpkg", "lines.png"}
+    left = {path.name for path in tmp_path.iterdir()} - {"lines.gpkg.aux.xml"}  # which GDAL leaves when it reads
+    assert left == {"dike.tif", "truth.geojson", "lines.gpkg", "lines.png"}
     with get_client(sync_client=True) as client:
         assert any(each.key == "breaklines" and "2 crests" in each.data for each in client.read_artifacts())
 
