@@ -86,7 +86,12 @@ def flakes_by_differences(alpha: float, beta: float) -> list[Term]:
 def flakes_by_ritz(alpha: float, beta: float) -> list[Term]:
     """α(K⊗M + M⊗K) + β(Q⊗M + M⊗Q + 2K⊗K), his (5.3-31) to (5.3-34). The mass matrix M is a sum of two squares."""
     mass = [(np.array([[0.5], [0.5]]), 1.0), (DX.T, 1 / 12)]
-    along = [Term(across @ difference, share * weight) for across, share in mass for difference, weight in ((DX, alpha), (DXX, beta)) if weight]  # fmt: skip
+    along = [
+        Term(across @ difference, share * weight)
+        for across, share in mass
+        for difference, weight in ((DX, alpha), (DXX, beta))
+        if weight
+    ]
     return along + [Term(term.difference.T, term.factor) for term in along] + scaled([Term(DXY, 2)], beta)
 
 

@@ -33,7 +33,7 @@ class Multigrid:
         x = np.zeros_like(residual) if start is None else np.pad(start.astype("f8"), 2)
         residual -= _times(stencil, x)
         direction, previous = np.zeros_like(x), 1.0
-        for self.iterations in range(MOST_ITERATIONS):  # noqa: B020
+        for self.iterations in range(MOST_ITERATIONS):
             step = self._cycle(0, residual)
             if max(step.max(), -step.min()) <= tolerance:
                 return (x + step)[2:-2, 2:-2]

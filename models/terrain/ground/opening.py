@@ -40,6 +40,8 @@ def _over_octagon(values: np.ndarray, radius: int, extreme: Callable) -> np.ndar
         while done < reach:
             step = min(2 * done + 1, reach - done)
             i, j, (rows, columns) = down * step, right * step, values.shape
-            before, here, after = (values[i + k * i : rows - i + k * i, abs(j) + k * j : columns - abs(j) + k * j] for k in (-1, 0, 1))  # fmt: skip
+            before, here, after = (
+                values[i + k * i : rows - i + k * i, abs(j) + k * j : columns - abs(j) + k * j] for k in (-1, 0, 1)
+            )
             values, done = extreme(here, extreme(before, after)), done + step
     return values

@@ -28,7 +28,7 @@ class Settings:
     tolerance_m: float = TOLERANCE_M
 
 
-def filter_by_segments(low: LowestPoints, spacing: float, settings: Settings = Settings()) -> GroundBand:  # noqa: B008
+def filter_by_segments(low: LowestPoints, spacing: float, settings: Settings = Settings()) -> GroundBand:
     ground = _ground_segments(low, settings)
     if not ground.any():
         ground = low.z == low.z.min()
