@@ -28,6 +28,22 @@ deployments:
     entrypoint: kachel.deployed.mosaic
     work_pool: *pool
 
+  - name: terrain
+    entrypoint: kachel.deployed.terrain
+    work_pool: *pool
+
+  - name: ground
+    entrypoint: kachel.deployed.ground
+    work_pool: *pool
+
+  - name: breaklines
+    entrypoint: kachel.deployed.breaklines
+    work_pool: *pool
+
+  - name: channels
+    entrypoint: kachel.deployed.channels
+    work_pool: *pool
+
   - name: orbit-pass
     entrypoint: kachel.deployed.orbit_pass
     parameters: *workspace

@@ -1,4 +1,4 @@
-"""Replacing a published mosaic so that a reader sees the old one or the new one, and never a mixture.
+"""Replacing a published raster so that a reader sees the old one or the new one, and never a mixture.
 
 A new tile is first written as a *version*: a file named after its content, which never changes. One
 rename then switches each VRT to the versions, and only after that do they take their names in `tiles/`.
@@ -8,6 +8,7 @@ import os
 import shutil
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,11 +26,18 @@ def version_name(name: str, content: str) -> str:
     return f"{VERSIONS}/{name.removesuffix('.tif')}.{content}.tif"
 
 
+def is_missing(kind: TileSet, tile: Grid, content: str, root: Path) -> bool:
+    """Whether this tile is neither in place nor waiting as a version."""
+    name = kind.name(tile)
+    return not (root / version_name(name, content)).exists() and stored_content(root / name) != content
+
+
 @dataclass(frozen=True)
 class Publication:
     tile_sets: Sequence[TileSet]
     extent: Grid
     contents: Mapping[Grid, str]
+    vrts: Sequence[str] = ("mosaic.vrt", "source.vrt")  # one for each tile set
 
     def _names(self) -> dict[str, str]:
         """Each tile's name, and that of its version."""
@@ -45,7 +53,7 @@ class Publication:
             for tile, content in self.contents.items()
             if stored_content(out.root / kind.name(tile)) != content
         ]
-        was_read = (out.root / "mosaic.vrt").exists() and not rolling
+        was_read = (out.root / self.vrts[0]).exists() and not rolling
         if outdated or rolling:
             for name, version in names.items():
                 if not (out.root / version).exists():
@@ -61,9 +69,9 @@ class Publication:
         _drop_versions(out, {out.root / version for version in names.values()} if rolling else None)
 
     def _write_vrts(self, out: OutputFolder, files: Mapping[str, str]) -> None:
-        with out.writing("mosaic.vrt") as mosaic, out.writing("source.vrt") as sources:
-            for path, kind in zip((mosaic, sources), self.tile_sets, strict=True):
-                path.write_text(
+        with ExitStack() as together:
+            for name, kind in zip(self.vrts, self.tile_sets, strict=True):
+                together.enter_context(out.writing(name)).write_text(
                     kind.vrt(self.extent, {tile: files[kind.name(tile)] for tile in self.contents}), "utf-8"
                 )
 

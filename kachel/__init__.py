@@ -1,4 +1,4 @@
-"""Ties misplaced satellite strips to the cadastre and mosaics them.
+"""Ties misplaced satellite strips to the cadastre and mosaics them, and builds the terrain beneath.
 
 The names here are the public ones. They are imported on first use, so that the command line starts at once.
 """
@@ -8,9 +8,41 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kachel.api import InputError, KachelError, MosaicResult, NothingPlacedError, mosaic
+    from kachel.api import (
+        BreaklineResult,
+        ChannelsResult,
+        GroundResult,
+        InputError,
+        KachelError,
+        MosaicResult,
+        NothingPlacedError,
+        TerrainResult,
+        breaklines,
+        channels,
+        ground,
+        mosaic,
+        smooth_polyline,
+        smooth_profile,
+        terrain,
+    )
 
-__all__ = ["InputError", "KachelError", "MosaicResult", "NothingPlacedError", "mosaic"]
+__all__ = [
+    "BreaklineResult",
+    "ChannelsResult",
+    "GroundResult",
+    "InputError",
+    "KachelError",
+    "MosaicResult",
+    "NothingPlacedError",
+    "TerrainResult",
+    "breaklines",
+    "channels",
+    "ground",
+    "mosaic",
+    "smooth_polyline",
+    "smooth_profile",
+    "terrain",
+]
 
 
 def __getattr__(name: str) -> Any:

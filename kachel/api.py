@@ -2,15 +2,39 @@
 
 import os
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
-from data_catalog.options import Method, MosaicOptions, Resampling
+from data_catalog.lines.breakline_options import BreaklineOptions
+from data_catalog.lines.breakline_result import BreaklineResult
+from data_catalog.lines.channel_options import ChannelOptions
+from data_catalog.lines.channel_result import ChannelsResult
+from data_catalog.options import Method, MosaicOptions, Options, Resampling
 from data_catalog.report.model import MosaicResult, NothingPlacedError
+from data_catalog.terrain.options import GroundMethod, GroundOptions, TerrainOptions
+from data_catalog.terrain.results import GroundResult, TerrainResult
 from infra.progress import shown
 from infra.settings import switch_off_telemetry
+from kachel.running import run_flow
+from models.breaklines.snakes import smooth_polyline, smooth_profile
 from models.errors import InputError, KachelError
 
-__all__ = ["InputError", "KachelError", "MosaicResult", "NothingPlacedError", "mosaic"]
+__all__ = [
+    "BreaklineResult",
+    "ChannelsResult",
+    "GroundResult",
+    "InputError",
+    "KachelError",
+    "MosaicResult",
+    "NothingPlacedError",
+    "TerrainResult",
+    "breaklines",
+    "channels",
+    "ground",
+    "mosaic",
+    "smooth_polyline",
+    "smooth_profile",
+    "terrain",
+]
 File = str | os.PathLike[str]
 
 
@@ -57,9 +81,91 @@ def mosaic(
         KachelError: The run failed for another reason that can be told. It is the base of the other two.
     """
     given = {name: value for name, value in locals().items() if name in MosaicOptions.model_fields}
-    options = MosaicOptions.checked(config, **given)
-    switch_off_telemetry()
-    from flows.launch import run_mosaic
+    return _run(MosaicOptions.checked(config, **given), progress, verbose)
 
+
+def terrain(
+    sources: File | Sequence[File] | None = None,
+    out: File | None = None,
+    *,
+    resolution: float | None = None,
+    crs: str | None = None,
+    method: Literal["elastic", "idw", "flakes"] | None = None,
+    breaklines: File | None = None,
+    config: File | None = None,
+    progress: bool = False,
+    verbose: bool = False,
+    **options: object,
+) -> TerrainResult:
+    """Fuse clouds and rasters into a terrain model in the folder `out`, as `kachel terrain` does.
+
+    Any other flag is a keyword, such as `tile_size=512`. What is said of single files may be a dictionary, such as
+    `accuracy={"stereo.tif": 0.5}`.
+
+    Raises:
+        InputError: An input or option cannot be used.
+    """
+    given = {"resolution": resolution, "crs": crs, "method": method, "breaklines": breaklines} | options
+    return _run(TerrainOptions.checked(config, sources=sources, out=out, **given), progress, verbose)
+
+
+def ground(
+    clouds: File | Sequence[File] | None = None,
+    out: File | None = None,
+    *,
+    method: GroundMethod | None = None,
+    config: File | None = None,
+    progress: bool = False,
+    verbose: bool = False,
+    **options: object,
+) -> GroundResult:
+    """Write the cloud to `out` with class 2 for its ground, as `kachel ground` does. Any other flag is a keyword.
+
+    Raises:
+        InputError: An input or option cannot be used.
+    """
+    return _run(GroundOptions.checked(config, clouds=clouds, out=out, method=method, **options), progress, verbose)
+
+
+def breaklines(
+    source: File | None = None,
+    out: File | None = None,
+    *,
+    reference: File | None = None,
+    config: File | None = None,
+    progress: bool = False,
+    verbose: bool = False,
+    **options: object,
+) -> BreaklineResult:
+    """Write 3D break lines to the GeoPackage `out`, as `kachel breaklines` does. Any other flag is a keyword.
+
+    Raises:
+        InputError: An input or option cannot be used.
+    """
+    checked = BreaklineOptions.checked(config, source=source, out=out, reference=reference, **options)
+    return _run(checked, progress, verbose)
+
+
+def channels(
+    raster: File | None = None,
+    out: File | None = None,
+    *,
+    reference: File | None = None,
+    config: File | None = None,
+    progress: bool = False,
+    verbose: bool = False,
+    **options: object,
+) -> ChannelsResult:
+    """Write a channel network to the GeoPackage `out`, as `kachel channels` does. Any other flag is a keyword.
+
+    Raises:
+        InputError: An input or option cannot be used.
+    """
+    checked = ChannelOptions.checked(config, raster=raster, out=out, reference=reference, **options)
+    return _run(checked, progress, verbose)
+
+
+def _run(options: Options, progress: bool, verbose: bool) -> Any:
+    switch_off_telemetry()
     with shown(progress):
-        return run_mosaic(options, verbose)
+        return run_flow(options, verbose)

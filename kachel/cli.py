@@ -9,13 +9,17 @@ from typing import Annotated
 import typer
 
 import kachel
+from data_catalog.lines.breakline_options import BreaklineOptions
+from data_catalog.lines.channel_options import ChannelOptions
 from data_catalog.options import CatalogOptions, MosaicOptions, PassOptions, SimulateOptions, TrainOptions
 from data_catalog.report.model import NothingPlacedError
+from data_catalog.terrain.options import GroundOptions, TerrainOptions
 from data_catalog.text import printable
 from infra import progress
 from infra.settings import switch_off_telemetry
 from kachel import summaries
 from kachel.commands import Verbose, command_for
+from kachel.running import run_flow
 from models.errors import InputError, KachelError
 
 app = typer.Typer(
@@ -40,9 +44,35 @@ def root(
 @command_for(MosaicOptions)
 def mosaic(options: MosaicOptions, verbose: bool) -> None:
     """Place scenes by their buildings, and write one seamless mosaic."""
-    from flows.launch import run_mosaic
+    print(summaries.of_mosaic(run_flow(options, verbose)))
 
-    print(summaries.of_mosaic(run_mosaic(options, verbose)))
+
+@app.command(epilog="Example: kachel terrain lidar/ stereo.tif national.tif --resolution 1 --out terrain/")
+@command_for(TerrainOptions)
+def terrain(options: TerrainOptions, verbose: bool) -> None:
+    """Fuse clouds and rasters into one terrain model, with its uncertainty."""
+    print(run_flow(options, verbose).summary())
+
+
+@app.command(epilog="Example: kachel ground survey.laz --out classified.laz")
+@command_for(GroundOptions)
+def ground(options: GroundOptions, verbose: bool) -> None:
+    """Tell the ground of a point cloud from the trees and buildings on it."""
+    print(run_flow(options, verbose).summary())
+
+
+@app.command(epilog="Example: kachel breaklines survey.laz --out edges.gpkg")
+@command_for(BreaklineOptions)
+def breaklines(options: BreaklineOptions, verbose: bool) -> None:
+    """Find crests, toes and walls in a cloud or a raster, as 3D lines."""
+    print(run_flow(options, verbose).summary())
+
+
+@app.command(epilog="Example: kachel channels dtm.tif --out creeks.gpkg")
+@command_for(ChannelOptions)
+def channels(options: ChannelOptions, verbose: bool) -> None:
+    """Find a network of channels in a raster, with their widths and their order."""
+    print(run_flow(options, verbose).summary())
 
 
 @app.command(epilog="Example: kachel demo --out demo/")
@@ -73,7 +103,7 @@ def train(options: TrainOptions, verbose: bool) -> None:
     """Fine-tune or retrain the building detector on your own orthophotos."""
     if not all(map(importlib.util.find_spec, ("torch", "onnx"))):
         raise InputError(
-            "kachel train", "PyTorch and onnx are not installed", "In kachel's folder, run: pip install '.[train]'"
+            "kachel train", "PyTorch and onnx are not installed", "Install kachel again with its extra: kachel[train]."
         )
     from tasks.train import train_detector
 

@@ -10,9 +10,13 @@ from pathlib import Path
 _OURS = str(Path(__file__).parents[1])
 sys.path.insert(0, _OURS)
 try:
+    from flows.breaklines import breaklines
+    from flows.channels import channels
+    from flows.ground import ground
     from flows.mosaic import mosaic
+    from flows.terrain import terrain
     from flows.unattended import orbit_pass, plan_passes, sweep
 finally:
     sys.path.remove(_OURS)
 
-__all__ = ["mosaic", "orbit_pass", "plan_passes", "sweep"]
+__all__ = ["breaklines", "channels", "ground", "mosaic", "orbit_pass", "plan_passes", "sweep", "terrain"]

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyproj
 
+from data_catalog.crs import zone_prefix
 from models.geometry.frame import MapFrame
 from models.geometry.grid import Bounds
 
@@ -62,8 +63,12 @@ class HeightFile(ABC):
         system = pyproj.CRS(self.crs)
         return stated_height_unit(system) or (system.axis_info[0].unit_conversion_factor if system.is_projected else 1)
 
+    @property
+    def zone_prefix(self) -> float:
+        return zone_prefix(self.crs, self.own_bounds[2]) if self.crs else 0.0
+
     def in_frame(self, xy: np.ndarray, frame: MapFrame | None) -> np.ndarray:
-        return frame.from_crs(xy, self.crs) if frame and self.crs else xy
+        return frame.from_crs(xy - self.zone_prefix, self.crs) if frame and self.crs else xy
 
     def outline(self) -> np.ndarray:
         west, south, east, north = self.own_bounds

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyproj
 from rasterio.enums import MaskFlags
 from scipy import ndimage
 
-from data_catalog.rasters import Raster, open_checked, window_around
+from data_catalog.rasters import Raster, declared_crs, open_checked, window_around
 from data_catalog.terrain.height_file import BATCH_POINTS, HEIGHT_UNITS, PLAUSIBLE_M, HeightFile, Records
 from models.errors import InputError
 from models.geometry.frame import MapFrame
@@ -40,10 +41,11 @@ class HeightRaster(HeightFile):
                 raise InputError(path, "it does not say where it lies", "Give a GeoTIFF, or add its world file.")
             a, b, c, d, e, f = tuple(dataset.transform)[:6]
             corner, right, down, raster = complex(c, f), complex(a, d), complex(b, e), Raster.of(path, dataset)
+            crs = declared_crs(path, dataset)
             corners = corner + np.add.outer([0, right * raster.columns], [0, down * raster.rows])
             return cls(
                 path=path, stamp=raster.stamp, count=raster.rows * raster.columns, raster=raster,
-                own_bounds=bounds_of(corners), crs=dataset.crs.to_wkt() if dataset.crs else None,
+                own_bounds=bounds_of(corners), crs=pyproj.CRS(crs).to_wkt() if crs else None,
                 height_unit=HEIGHT_UNITS.get((dataset.units[0] or "").casefold()),
                 corner=corner, right=right, down=down, scale=dataset.scales[0], offset=dataset.offsets[0],
                 nodata=dataset.nodata, has_mask=MaskFlags.per_dataset in dataset.mask_flag_enums[0],
@@ -98,7 +100,7 @@ class HeightRaster(HeightFile):
     def on_grid(self, grid: Grid, frame: MapFrame) -> np.ndarray:
         """Heights in metres, bilinear. A cell is NaN only where its centre lies in a void, so voids do not grow."""
         assert self.crs
-        offset = frame.to_crs(grid.centres(), self.crs) - self.corner
+        offset = frame.to_crs(grid.centres(), self.crs) + self.zone_prefix - self.corner
         area = (self.right.conjugate() * self.down).imag
         pixels = ((offset.conjugate() * self.down).imag + 1j * (self.right.conjugate() * offset).imag) / area
         if not (window := window_around(pixels, 2, self.raster.extent)):

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pyproj
 import shapely
 
 from data_catalog.crs import StatedCrs, parse_crs
+from data_catalog.points import TEXT_SUFFIXES
 from data_catalog.terrain.height_file import FOOT, HeightFile
 from data_catalog.terrain.height_raster import HeightRaster
 from models.errors import InputError
@@ -19,13 +21,19 @@ MOST_POINTS_PER_M2 = 1e5
 
 
 def with_crs(
-    files: Sequence[HeightFile], source_crs: Sequence[str], crs: str | None, notes: list[str]
+    files: Sequence[HeightFile],
+    source_crs: Sequence[str],
+    crs: str | None,
+    notes: list[str],
+    others: Sequence[Path] = (),
 ) -> list[HeightFile]:
     """A file without a CRS takes that of another which it then overlaps, or else the output's. It may keep none."""
     stated = StatedCrs(source_crs)
-    stated.overrule({file.path: stated.find(file.path, file.crs) for file in files})
+    declared = {file.path: stated.find(file.path, file.crs) for file in files}
+    if not any(path.suffix.lower() in TEXT_SUFFIXES for path in others):  # a plain CRS may be meant for those
+        stated.overrule(declared)
     placed = [replace(file, crs=stated.find(file.path, file.crs)) for file in files]
-    if unused := stated.unused():
+    if unused := [name for name in stated.unused() if Path(name).name not in {path.name for path in others}]:
         raise InputError("--source-crs", f"no input is called {unused[0]}", "Write FILE=CRS with the file's name.")
     for k, file in enumerate(placed):
         if file.crs:
@@ -42,7 +50,9 @@ def with_crs(
 
 def _centre(file: HeightFile, scale: float = 1.0) -> complex:
     assert file.crs
-    return complex(reproject(np.array([file.outline().mean() * scale]), file.crs, LONGITUDE_LATITUDE)[0])
+    return complex(
+        reproject(np.array([(file.outline().mean() - file.zone_prefix) * scale]), file.crs, LONGITUDE_LATITUDE)[0]
+    )
 
 
 def _check(file: HeightFile, is_own: bool) -> None:

@@ -19,7 +19,7 @@ from data_catalog.terrain.height_file import HEIGHT_UNITS, HeightFile, stated_he
 from data_catalog.terrain.height_raster import HeightRaster
 from data_catalog.terrain.las import SIGNATURE, LasFile
 from data_catalog.terrain.text_cloud import TextCloud
-from data_catalog.text import printable, require_file
+from data_catalog.text import is_litter, printable, require_file
 from models.errors import InputError
 from models.geometry.frame import MapFrame
 
@@ -66,6 +66,7 @@ class Statements:
     accuracy: Sequence[str] = ()
     weight: Sequence[str] = ()
     quality: Sequence[str] = ()
+    others: Sequence[Path] = ()  # inputs that are no sources, but may be named
 
     def of(self, option: str, path: Path) -> str | None:
         entries = [entry.rpartition("=") for entry in getattr(self, option)]
@@ -100,7 +101,7 @@ def _names(text: str, path: Path) -> bool:
 def open_files(locations: Sequence[str], said: Statements, crs: str | None, notes: list[str]) -> list[HeightFile]:
     """Those that hold points, each once. `notes` is told of all that was assumed or left out."""
     paths = list({path.resolve(): path for location in locations for path in _listed(location)}.values())
-    said.check_names(paths)
+    said.check_names([*paths, *said.others])
     files = [_open(path, said) for path in paths]
     notes += [f"{file.path.name} holds no points, and was left out." for file in files if not file.count]
     if not (files := [file for file in files if file.count]):
@@ -108,7 +109,7 @@ def open_files(locations: Sequence[str], said: Statements, crs: str | None, note
     if (count := sum(file.count for file in files)) > MOST_POINTS:
         cause = f"the inputs hold {count:.1e} heights, and the limit is {MOST_POINTS:.0e}"
         raise InputError(max(files, key=lambda file: file.count).path, cause, "Cut them to the area that you need.")
-    files = placing.with_crs(files, said.source_crs, crs, notes)
+    files = placing.with_crs(files, said.source_crs, crs, notes, said.others)
     for file in files:
         if file.metres_per_height != 1 and not file.height_unit and not stated_height_unit(pyproj.CRS(file.crs)):
             notes.append(f"{file.path.name} states no unit of height, so that of its map was taken: feet.")
@@ -145,7 +146,7 @@ def _listed(location: str) -> Iterator[Path]:
     elif (path / "dtm.vrt").exists():
         yield path / "dtm.vrt"
     else:
-        visible = [p for p in sorted(path.rglob("*")) if not any(n[0] == "." for n in p.relative_to(path).parts)]
+        visible = [p for p in sorted(path.rglob("*")) if not is_litter(p.relative_to(path))]
         found = [p for p in visible if p.suffix.lower() in SUFFIXES_IN_FOLDERS and p.is_file()]
         found = found or [p for p in visible if p.suffix.lower() in TEXT_SUFFIXES and p.is_file()]
         if not found:

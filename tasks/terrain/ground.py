@@ -15,7 +15,7 @@ from models.terrain.ground.cells import OUTLIERS_PER_CELL, LowestPoints, cell_si
 from models.terrain.ground.methods import FILTERS
 from models.terrain.points import Role, joined, lowest_few_per_cell, select
 from tasks.step import step
-from tasks.terrain.read import read_heights
+from tasks.terrain.read import has_heights, no_heights, read_heights
 from tasks.terrain.stores import fill_store
 
 GROUND_VERSION = 1
@@ -27,15 +27,17 @@ CLASSIFIED_SHARE = 0.002  # a cloud with less ground than this has not been clas
 
 def ground_points(source: Source, out: OutputFolder) -> PointStore:
     """A raster's cells, a cloud's ground class, or else what the filter finds."""
-    return with_roles(source, read_heights(source, out), out).only(Role.GROUND)
+    if not has_heights(store := read_heights(source, out)):
+        raise no_heights(source)
+    return with_roles(store, out).only(Role.GROUND)
 
 
 def is_classified(store: PointStore) -> bool:
     return store.only(Role.GROUND).count > CLASSIFIED_SHARE * store.count
 
 
-def with_roles(source: Source, store: PointStore, out: OutputFolder, method: str = "segments") -> PointStore:
-    return store if is_classified(store) and source.kind != "surface" else filter_ground(store, out, method)
+def with_roles(store: PointStore, out: OutputFolder, method: str = "segments") -> PointStore:
+    return store if is_classified(store) else filter_ground(store, out, method)
 
 
 @step("Filter the ground")

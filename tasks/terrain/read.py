@@ -39,10 +39,15 @@ def read_heights(source: Source, out: OutputFolder, use_classes: bool = True) ->
         ]
 
     folder = out.work("heights", fingerprint(READ_VERSION, source.files, source.frame, use_classes, default))
-    store = fill_store(f"Reading {source.name}", folder, pieces)
-    if store.count == store.only(Role.NOISE).count:
-        raise InputError(source.files[0].path, "it holds no heights, only nodata or noise", "Leave it out.")
-    return store
+    return fill_store(f"Reading {source.name}", folder, pieces)
+
+
+def has_heights(store: PointStore) -> bool:
+    return store.count > store.only(Role.NOISE).count
+
+
+def no_heights(source: Source) -> InputError:
+    return InputError(source.files[0].path, "it holds no heights, only nodata or noise", "Give another source.")
 
 
 def _read(

@@ -1,0 +1,19 @@
+"""Which flow each set of options is for, and what checks it. Both are named, so that they load only when needed."""
+
+from typing import Any
+
+from data_catalog.options import Options
+
+FLOWS = {
+    "MosaicOptions": ("flows.mosaic:mosaic", "data_catalog.opening:open_job"),
+    "TerrainOptions": ("flows.terrain:terrain", "data_catalog.terrain.job:open_terrain"),
+    "GroundOptions": ("flows.ground:ground", "data_catalog.terrain.ground_job:open_ground"),
+    "BreaklineOptions": ("flows.breaklines:breaklines", "data_catalog.lines.breakline_job:open_breaklines"),
+    "ChannelOptions": ("flows.channels:channels", "data_catalog.lines.channel_job:open_channels"),
+}
+
+
+def run_flow(options: Options, verbose: bool) -> Any:
+    from flows.launch import run
+
+    return run(*FLOWS[type(options).__name__], options, verbose)

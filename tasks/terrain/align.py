@@ -1,0 +1,228 @@
+"""Ranking the sources, and tying each to the better ones: in plan, in height and in weight."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from data_catalog.fingerprints import fingerprint
+from data_catalog.output_folder import OutputFolder
+from data_catalog.terrain.point_store import PointStore
+from data_catalog.terrain.sources import Source
+from infra.workers import spread
+from models.geometry.grid import Grid
+from models.terrain.alignment import LARGEST_SHIFT_M, Overlap, PlanShift, differences, plan_shift
+from models.terrain.components import Components, Sample, estimate_components
+from models.terrain.coverage import painted
+from models.terrain.energies import curvature
+from models.terrain.points import Role, cell_means, joined, select
+from models.terrain.relation import Relation, relation
+from models.terrain.warp import Warp, fit_warp, square_levels
+from models.terrain.weighing import FACTORS, Trust, compared, proven_factor, ranking, withheld_errors
+from tasks.step import spread_once, step
+from tasks.terrain.pool import SOURCE_BITS, Placed, blocks_of, pooled
+from tasks.terrain.samples import as_sample, character_of, fullest
+from tasks.terrain.screen import Screened
+
+ALIGN_VERSION = 1
+WINDOW_CELLS = 128
+WINDOWS = 16
+WEIGHING_WINDOWS = 4
+MOST_READ_CELLS = 1024  # of the output, along a window's side
+PROBES_PER_WINDOW = 5000
+FEWEST_PROBES = 12
+LEVEL_SPACINGS, LEAST_LEVEL_M = 8, 16.0  # the side of the squares in which the warp is measured
+
+
+@dataclass(frozen=True)
+class Prepared:
+    sources: list[Source]  # in the order given
+    stores: list[PointStore]  # all their points, as they came
+    placed: list[Placed]  # from the best
+    cell: float
+    notes: list[str]
+
+
+@step("Rank the sources")
+def rank_sources(
+    sources: Sequence[Source], screened: Sequence[Screened], cell: float, out: OutputFolder
+) -> list[Placed]:
+    """From the best, each with its own noise and still where it was."""
+    arguments = [
+        (own.ground, own.ground_spacing, cell, bool(s.pixel)) for s, own in zip(sources, screened, strict=True)
+    ]
+    folders = [out.work("character", fingerprint(ALIGN_VERSION, each[0].folder.name, each[1:])) for each in arguments]
+    calls = [(folder, partial(character_of, *each)) for folder, each in zip(folders, arguments, strict=True)]
+    characters, ranked = spread_once("Estimating the noise", calls), []
+    for k in ranking(characters, [source.accuracy for source in sources]):
+        source, noise = sources[k], characters[k].noise
+        stated = source.accuracy or noise
+        trust = Trust(stated, 1.0, float(np.sqrt(max(stated**2 - noise**2, 0))))
+        is_matched = bool(source.pixel or source.files[0].quality)
+        ranked.append(
+            Placed(
+                k, screened[k], characters[k], trust, PlanShift(0j, 0), Warp.level(), False, is_matched, source.weight
+            )
+        )
+    return ranked
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """One source against the better ones together, whose surface is gridded as finely as the two can tell."""
+
+    source: Placed
+    better: Sequence[Placed]
+    cell: float
+
+    @property
+    def reference_spacing(self) -> float:
+        return min(other.character.spacing for other in self.better)
+
+    @property
+    def spacing(self) -> float:
+        return max(self.reference_spacing, self.source.character.spacing)
+
+    @property
+    def step(self) -> int:
+        return max(1, round(self.reference_spacing / 1.5 / self.cell), round(self.spacing / 6 / self.cell))
+
+    @property
+    def curvature(self) -> float:
+        return self.better[0].character.curvature * self.step * self.cell
+
+    def blocks(self, size: int) -> list[Grid]:
+        side, size = self.step * self.cell, max(min(size, MOST_READ_CELLS // self.step), 16)
+        theirs = set(blocks_of(self.better, side, size))
+        return [block for block in self.source.blocks(side, size) if block in theirs]
+
+    def reference(self, window: Grid) -> np.ndarray:
+        pieces = replace(window.finer(self.step), pixel=self.cell).pieces(MOST_READ_CELLS // 2)
+        parts = [select(p, p["role"] == Role.GROUND) for p in (pooled(self.better, piece) for piece in pieces)]
+        return joined([cell_means(part, window.pixel) if self.step > 1 else part for part in parts])
+
+    def probes(self, block: Grid, most: int = PROBES_PER_WINDOW) -> np.ndarray:
+        pieces = replace(block.finer(self.step), pixel=self.cell).pieces(MOST_READ_CELLS)
+        parts = (self.source.within(piece.bounds, Role.GROUND) for piece in pieces)
+        points = joined([cell_means(part, block.pixel) if self.step > 1 else part for part in parts])
+        return select(points, np.sort(np.random.default_rng(0).permutation(len(points))[:most]))
+
+    def overlap(self, block: Grid, margin_m: float = 0.0, most: int = PROBES_PER_WINDOW) -> Overlap | None:
+        window = block.padded(int(min(margin_m / block.pixel, 24)) + 6)
+        probes, reference = self.probes(block, most), self.reference(window)
+        if not len(probes) or len(reference) < 3:
+            return None
+        sample = replace(as_sample(reference, block.pixel), grid=window)
+        reach, rank = np.zeros(window.shape, bool), reference["index"] >> SOURCE_BITS
+        for k, other in enumerate(self.better):
+            half = max(other.character.spacing, block.pixel) * (0.6 if other.character.is_raster else 1.2)
+            reach |= painted(window, reference["xy"][rank == k], half)
+        heights = np.where(
+            ndimage.binary_closing(reach) | reach, sample.surface(sample.weight, curvature(), self.curvature), np.nan
+        )
+        found = Overlap(window, heights, probes["xy"].copy(), probes["z"].astype("f8"))
+        return found if np.isfinite(differences([found])).any() else None
+
+    def overlaps(self) -> list[Overlap]:
+        blocks, found = self.blocks(WINDOW_CELLS), list[Overlap]()
+        order = np.random.default_rng(0).permutation(len(blocks))
+        for first in range(0, min(len(blocks), 8 * WINDOWS), WINDOWS):
+            if len(found) < WINDOWS / 2:
+                calls = [partial(self.overlap, blocks[k], LARGEST_SHIFT_M / 4) for k in order[first : first + WINDOWS]]
+                found += filter(None, spread("Comparing the sources", calls))
+        return found if found and np.isfinite(differences(found)).sum() >= FEWEST_PROBES else []
+
+    def levels(self, side: float, block: Grid) -> np.ndarray:
+        """The source's height above the reference, square by square."""
+        most = int(100 * (block.columns * block.pixel / side + 1) ** 2)
+        probes = self.probes(block, most)
+        overlap = self.overlap(block, most=most)
+        probes["z"], probes["weight"] = differences([overlap]) if overlap else np.nan, 1
+        return square_levels(select(probes, np.isfinite(probes["z"])), side)
+
+
+@dataclass(frozen=True)
+class Tie:
+    """What comparing one source with the better ones gave."""
+
+    relation: Relation | None
+    placed: Placed
+
+
+@step("Align and weigh")
+def tie_source(
+    source: Placed, better: Sequence[Placed], cell: float, align: bool, is_stated: bool, out: OutputFolder
+) -> Tie:
+    """`relation` is None for a source that overlaps none of the better ones."""
+    comparison = _Comparison(source, better, cell)
+
+    def compute() -> tuple:
+        if not (overlaps := comparison.overlaps()):
+            return None, source.plan, source.warp, source.trust
+        found, placed = relation(overlaps), source
+        if align and found.is_comparable:
+            placed = replace(placed, plan=plan_shift(overlaps, comparison.spacing))
+            placed = replace(placed, warp=_warp(_Comparison(placed, better, cell)))
+        if found.is_comparable and not is_stated:
+            placed = replace(placed, trust=_trust(_Comparison(placed, better, cell), overlaps))
+        return found, placed.plan, placed.warp, placed.trust
+
+    key = fingerprint(ALIGN_VERSION, source.key, [other.key for other in better], cell, align, is_stated)
+    found, plan, warp, trust = out.remembered("tie", key, compute)
+    return Tie(found, replace(source, plan=plan, warp=warp, trust=trust, is_aligned=bool(found and align)))
+
+
+def _warp(comparison: _Comparison) -> Warp:
+    side = max(LEVEL_SPACINGS * comparison.spacing, LEAST_LEVEL_M)
+    blocks = comparison.blocks(2 * WINDOW_CELLS)
+    side = max(side, np.sqrt(len(blocks)) * blocks[0].columns * blocks[0].pixel / 160)
+    levels = joined(spread("Measuring the warp", [partial(comparison.levels, side, block) for block in blocks]))
+    if len(levels) and len(cell_means(levels, side)) < 12:  # a small overlap of a coarse source still has a level
+        return Warp.level(float(np.average(levels["z"], weights=levels["weight"])))
+    return (
+        fit_warp(cell_means(levels, side), side, comparison.source.screened.store.bounds)
+        if len(levels)
+        else Warp.level()
+    )
+
+
+def _trust(comparison: _Comparison, overlaps: list[Overlap]) -> Trust:
+    source, best = comparison.source, comparison.better[0].character
+    xy = np.concatenate([overlap.xy for overlap in overlaps]) + source.plan.shift
+    off = differences(overlaps, source.plan.shift) - source.warp.at(xy)
+    known = np.isfinite(off)
+    if known.sum() < FEWEST_PROBES:
+        return source.trust
+    trust = compared(xy[known], off[known], source.character, best.error(best.curvature))
+
+    def both(block: Grid) -> np.ndarray:
+        theirs, own = comparison.reference(block), comparison.probes(block, 10**9)
+        own["weight"] /= trust.deviation**2
+        own["role"] = Role.UNKNOWN
+        return joined([theirs, own] if min(len(theirs), len(own)) > 3 else [])
+
+    windows = fullest(comparison.blocks(WINDOW_CELLS), both, WEIGHING_WINDOWS)
+    samples = [as_sample(points, block.pixel, 1 * (points["role"] != Role.GROUND)) for block, points in windows]
+    if not samples:
+        return trust
+    calls = [partial(_withheld, samples, comparison.curvature, factor) for factor in FACTORS]
+    factor = proven_factor(spread("Weighing the sources", calls))
+    if factor < 1:
+        # A few coarse heights can spoil a void by bad luck, so one that has proved nothing counts for less there.
+        doubt = 3 if not factor and source.character.spacing > 4 * comparison.reference_spacing else 1
+        return replace(trust, deviation=doubt * trust.deviation, factor=factor)
+    # Its errors are plain noise, so variance components of both together may settle its weight.
+    bounds = np.array([1, 0.8]), np.array([1, 2.0])
+    joint = estimate_components(samples[:2], curvature(), Components(np.ones(2), comparison.curvature), *bounds)
+    return replace(trust, deviation=trust.deviation * float(joint.noise[1]))
+
+
+def _withheld(samples: Sequence[Sample], roughness: float, factor: float) -> np.ndarray:
+    return np.concatenate([withheld_errors(sample, roughness, factor) for sample in samples])
+
+
+def usual_height(source: Placed) -> float:
+    """By how much the source lay above the reference."""
+    return float(np.median(source.warp.at(source.screened.ground.sample(2000)["xy"] + source.plan.shift)))
