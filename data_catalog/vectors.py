@@ -10,15 +10,13 @@ import shapely
 from shapely import GeometryType
 
 from data_catalog.crs import Axes, StatedCrs, bounds_in
-from data_catalog.layers import Layer, list_layers, reading_vectors
+from data_catalog.layers import Layer, list_layers
 from models.errors import InputError
 from models.geometry.frame import reproject
 from models.geometry.grid import Bounds, as_complex
 
 if TYPE_CHECKING:
     import geopandas
-
-__all__ = ["choose_layer", "find_layer", "moved", "read_lines", "read_shapes", "reading_vectors", "single_parts"]
 
 MOST_VERTICES = 20_000_000  # in a layer that is read whole, as footprints never are
 # What GDAL's names of geometry types contain, for each kind of layer.
@@ -49,10 +47,6 @@ def find_layer(
         cure = f"Choose one with {flag}." if flag else "Save the one that is meant as a file of its own."
         raise InputError(path, f"it has several layers of {plural}: {', '.join(own.label for own in fitting)}", cure)
     return fitting[0]
-
-
-def choose_layer(path: Path, kind: str, wanted: str | None = None, flag: str | None = None) -> str:
-    return find_layer(path, [kind], wanted, flag).name
 
 
 def single_parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
