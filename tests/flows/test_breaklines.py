@@ -3,13 +3,13 @@ import sys
 from subprocess import check_output
 
 import geopandas
+import httpx
 import numpy as np
 import pytest
 import shapely
 from affine import Affine
 from distributed import LocalCluster
 from PIL import Image
-from prefect.client.orchestration import get_client
 
 from data_catalog.lines.breakline_job import open_breaklines
 from data_catalog.lines.breakline_options import BreaklineOptions
@@ -63,8 +63,8 @@ def test_a_raster_in_tiles_gives_whole_lines_a_score_and_a_picture(server, raste
     assert min(Image.open(result.picture).size) > 500
     left = {path.name for path in tmp_path.iterdir()} - {"lines.gpkg.aux.xml"}  # which GDAL leaves when it reads
     assert left == {"dike.tif", "truth.geojson", "lines.gpkg", "lines.png"}
-    with get_client(sync_client=True) as client:
-        assert any(each.key == "breaklines" and "2 crests" in each.data for each in client.read_artifacts())
+    shown = httpx.post(f"{server}/artifacts/filter", json={"artifacts": {"key": {"any_": ["breaklines"]}}}).json()
+    assert any("2 crests" in artifact["data"] for artifact in shown)
 
 
 def test_feet(server, tmp_path):
