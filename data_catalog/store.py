@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from data_catalog.paths import writable_by_pyogrio
 from models.geometry.grid import Grid
 
 
@@ -23,7 +24,8 @@ def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
         folder.mkdir(parents=True, exist_ok=True)
     temporary = (scratch or path.parent) / f"part-{uuid.uuid4().hex}{path.suffix}"
     try:
-        yield temporary
+        with writable_by_pyogrio(temporary) as name:
+            yield name
         temporary.replace(path)
     except OSError as error:
         if error.filename not in (None, str(temporary)):

@@ -2,12 +2,13 @@
 
 import ctypes
 import gc
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -2, -3, -8  # from glibc's malloc.h
 
 
 @contextmanager
@@ -30,3 +31,5 @@ def reuse_freed_arrays() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         for setting, megabytes in ((M_MMAP_THRESHOLD, 32), (M_TRIM_THRESHOLD, 128), (M_TOP_PAD, 64)):
             mallopt(setting, megabytes << 20)
+        # Each arena keeps its own, and there would be eight of them for every core.
+        mallopt(M_ARENA_MAX, max((os.cpu_count() or 1) // 4, 1))

@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 from filelock import FileLock
 
 from infra import progress, server
+from infra.memory import reuse_freed_arrays
 from infra.settings import home
 from models.errors import InputError
 
@@ -28,6 +29,7 @@ class Runtime:
         self.url: str | None = None
 
     def __enter__(self) -> "Runtime":
+        reuse_freed_arrays()  # before any thread has an arena of its own
         # Whether a profile names a server takes Prefect's import to tell. Until then, ours touches no database.
         if not os.environ.get("PREFECT_API_URL") and "prefect" not in sys.modules:
             with suppress(OSError):  # it is tried again, and told, once the server is known to be needed

@@ -60,6 +60,7 @@ def started(home: Path, host: str = LOOPBACK, port: int = 0, ui: Mapping[str, st
         "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
         # Prefect's default lets any web page that the user opens call the API, and so start processes.
         "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": "",
+        "PREFECT_SERVER_API_MAX_PARAMETER_SIZE": "0",  # its default holds the paths of only 4,000 scenes
         # Automations need a server that stays.
         "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": str(ui is not None),
         **(ui or {}),
@@ -72,7 +73,14 @@ def started(home: Path, host: str = LOOPBACK, port: int = 0, ui: Mapping[str, st
         # In a session of its own, it survives a Ctrl-C long enough to record how the runs ended.
         pipe = subprocess.PIPE
         process = subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=errors, cwd=home, env=environment, start_new_session=True
+            command,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=errors,
+            cwd=home,
+            env=environment,
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same on Windows
         )
     with process:
         assert process.stdout

@@ -1,5 +1,6 @@
 """Tiny calls that make Numba compile the mosaic's kernels, or load them from its cache: `python -m tasks.warm_up`."""
 
+import importlib
 from collections.abc import Callable
 
 import numpy as np
@@ -21,6 +22,7 @@ _BANDS, _VALID = np.ones((1, 8, 8), "float32"), np.ones((8, 8), bool)
 
 # In the order in which a run needs them.
 CHORES: list[Callable[[], object]] = [
+    lambda: importlib.import_module("rioxarray"),
     lambda: normalise(_BANDS, _VALID),
     lambda: gaussian(_BANDS[0], 1),
     lambda: Footprints.from_polygons(np.array([shapely.box(1, -3, 3, -1)])).rasterise(_GRID),
