@@ -13,7 +13,7 @@ from data_catalog.job import MosaicJob
 from data_catalog.plans import BLOCK_CELLS, Clouds, SeamPlan, scenes_by_block
 from data_catalog.views import Placed
 from models.compose.clouds import Sky, find_shadows
-from models.compose.disputes import Offer, settle
+from models.compose.disputes import Offer, settle, without_the_outdated
 from models.compose.seams import HALO_CELLS, choose_sources, depth_inside, feather
 from models.compose.tone import Tone
 from models.detection.survey import COVER, FIRST_BAND, ROOF_SHARE, TEXTURE
@@ -21,7 +21,7 @@ from models.geometry.grid import Grid
 from tasks.step import spread_once, step
 from tasks.tone import Comparisons, tones_of
 
-SEAMS_VERSION = 1
+SEAMS_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _draw_block(plan: SeamPlan, block: Grid, rivals: Sequence[Rival]) -> np.ndar
     if grid is None or (own := grid.overlap(block)) is None:
         return np.zeros((len(rivals), 3))
     dark, usual = np.median([_levels(rival) for rival in rivals], axis=0)
-    offers = [_offer(rival, grid, dark, usual - dark) for rival in rivals]
+    offers = without_the_outdated([_offer(rival, grid, dark, usual - dark) for rival in rivals])
     skies = settle(offers)
     layers = np.stack([np.rint(255 * feather(choose_sources(offers, skies), skies)), skies], 1)[..., *own.within(grid)]
     for rival, own_layers in zip(rivals, layers, strict=True):

@@ -1,7 +1,7 @@
 """Where overlapping scenes disagree, one of them may be under cloud or shadow. This finds which."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -12,6 +12,7 @@ from models.compose.clouds import RIM_BRIGHTNESS, Sky
 LEAST_DIFFERENCE = 0.12  # in units of brightness
 LEAST_TEXTURE_LOSS = 0.22  # natural logarithm of the ratio
 MARGIN_CELLS = 2
+NEWER_LOOKS = 4
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,18 @@ class Offer:
     misfit: float = 0.0  # by how much it differs from its neighbours even under a clear sky
     trusted: bool = False  # its sky comes from a delivered mask
     recency: float = 0.0  # in a rolling mosaic, when it was taken
+
+
+def without_the_outdated(offers: Sequence[Offer]) -> list[Offer]:
+    """A scene withdraws where several newer ones see no cloud by themselves.
+
+    Otherwise each old scene would keep the few cells in which it wins some dispute, and so never retire.
+    """
+    kept = []
+    for offer in offers:
+        looks = sum(other.sky <= Sky.DOUBTFUL for other in offers if other.recency > offer.recency)
+        kept.append(replace(offer, sky=np.where(looks >= NEWER_LOOKS, np.uint8(Sky.NOTHING), offer.sky)))
+    return kept
 
 
 def settle(offers: Sequence[Offer]) -> np.ndarray:
@@ -44,6 +57,8 @@ def settle(offers: Sequence[Offer]) -> np.ndarray:
 
 def _blame(brighter: Offer, darker: Offer) -> tuple[np.ndarray, np.ndarray]:
     both = (brighter.sky != Sky.NOTHING) & (darker.sky != Sky.NOTHING)
+    if not both.any():
+        return np.zeros(both.shape, "uint8"), np.zeros(both.shape, "uint8")
     excess = brighter.brightness - darker.brightness
     # Cells of two scenes never cover quite the same ground, which shows where there is much contrast.
     tolerance = LEAST_DIFFERENCE + 2.5 * min(brighter.misfit, darker.misfit, LEAST_DIFFERENCE)

@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from models.compose.blend import Composite, to_stored
 from models.compose.clouds import Light, Sky, find_clouds, find_shadows, shadow_offset
-from models.compose.disputes import Offer, settle
+from models.compose.disputes import Offer, settle, without_the_outdated
 from models.compose.seams import choose_sources, feather
 from models.compose.tone import balance, compare_neighbours, compare_overlap
 from models.detection.survey import Chunk, survey
@@ -26,6 +28,14 @@ def sources(*offers):
 
 def seam(labels):
     return labels[:, 1:] != labels[:, :-1]
+
+
+def test_an_old_scene_stays_only_where_few_newer_ones_are_clear():
+    cloud = np.where(COLUMNS < 30, Sky.CLOUD, Sky.CLEAR)
+    dated = [replace(offer(1, sky=cloud if day == 4 else Sky.CLEAR), recency=day) for day in range(5)]
+    oldest, *others = without_the_outdated(dated)
+    np.testing.assert_array_equal(oldest.sky == Sky.NOTHING, COLUMNS >= 30)
+    assert not any((other.sky == Sky.NOTHING).any() for other in others)
 
 
 def test_a_seam_goes_around_buildings():
