@@ -11,8 +11,10 @@ from data_catalog.text import require_file
 from models.detection.detector import Detector
 from models.errors import InputError
 
-SHIPPED = Path(__file__).with_name("detector.onnx")  # from which training starts
-SHIPPED_TWIN = SHIPPED.with_name("detector_int8.onnx")  # which is run; `tasks.quantise` makes it
+SHIPPED = Path(__file__).with_name("detector.onnx")
+SHIPPED_TWIN = SHIPPED.with_name("detector_int8.onnx")  # `tasks.quantise` makes it
+# Working pixels. A smaller scene has too few ties to average out the twin's rounding, and would save half a second.
+TWIN_FROM_PX = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class DetectorFile:
 
     @classmethod
     def open(cls, path: Path | None) -> "DetectorFile":
-        file = cls(path, file_stamp(require_file(path or SHIPPED_TWIN)))
+        file = cls(path, file_stamp(*map(require_file, [path] if path else [SHIPPED, SHIPPED_TWIN])))
         try:
             roofs = file.load()(np.random.default_rng(0).normal(size=(3, 64, 96)))
             if not (roofs.min() >= -1e-3 and roofs.max() <= 1.001):
@@ -30,14 +32,14 @@ class DetectorFile:
         except Exception as error:  # ONNX Runtime's errors share no base class
             cause = str(error) if type(error) is ValueError else "ONNX Runtime cannot run it on a 3-band image"
             raise InputError(
-                path or SHIPPED_TWIN, f"it is no building detector: {cause}", "Make one with kachel train."
+                path or SHIPPED, f"it is no building detector: {cause}", "Make one with kachel train."
             ) from None
         return file
 
-    def load(self) -> Detector:
-        return _load(self)
+    def load(self, scene_px: int = 0) -> Detector:
+        return _load(self.path or (SHIPPED_TWIN if scene_px >= TWIN_FROM_PX else SHIPPED), self.stamp)
 
 
-@lru_cache(maxsize=2)
-def _load(file: DetectorFile) -> Detector:
-    return Detector((file.path or SHIPPED_TWIN).read_bytes())
+@lru_cache(maxsize=3)
+def _load(path: Path, stamp: str) -> Detector:
+    return Detector(path.read_bytes())

@@ -1,5 +1,6 @@
 """What was seen in a scene, stored chunk by chunk."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,9 +62,8 @@ class Survey:
         wide = chunk.padded(min(HALO_PX, self.chunk_px // 4) // CELL_PX).overlap(self.cells)
         assert wide is not None
         pixels = self._read(wide.finer(CELL_PX * scene.reduction))
-        evidence, summary = survey(
-            pixels, scene.bands.colours, scene.reduction, self.detector.load() if self.detector else None
-        )
+        detector = self.detector.load(math.prod(self.cells.shape) * CELL_PX**2) if self.detector else None
+        evidence, summary = survey(pixels, scene.bands.colours, scene.reduction, detector)
         self.evidence.write(chunk.finer(CELL_PX), evidence[:, *chunk.finer(CELL_PX).within(wide.finer(CELL_PX))])
         self.summary.write(chunk, summary[:, *chunk.within(wide)])
         rows, columns = scene.raster.extent.within(wide.finer(CELL_PX * scene.reduction))

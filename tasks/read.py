@@ -18,7 +18,7 @@ from models.detection.survey import CELL_PX, fringe_width
 from tasks.step import spread_once, step
 
 CADASTRE_VERSION = 2
-SURVEY_VERSION = 2
+SURVEY_VERSION = 3
 NO_PIXELS = "it has no valid pixels"
 
 

@@ -1,4 +1,4 @@
-"""Tiny calls that make Numba compile the mosaic's kernels, or load them from its cache: `python -m tasks.warm_up`."""
+"""Tiny calls that make Numba compile the mosaic's kernels, or load them: `python -m tasks.warm_up`."""
 
 import importlib
 from collections.abc import Callable

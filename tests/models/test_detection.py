@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from data_catalog.detectors import SHIPPED, DetectorFile
+from data_catalog.detectors import SHIPPED, TWIN_FROM_PX, DetectorFile
 from models.detection.normalise import normalise
 from models.detection.survey import Chunk, fringe_width, ring_sums
 from models.geometry.footprints import Footprints
@@ -19,7 +19,7 @@ def test_the_shipped_network_is_small():
 def test_its_integer_twin_sees_the_same_roofs(town):
     picture = block_mean(town.drawn.picture[:, :600, :600], 2)
     image = normalise(picture, np.ones(picture.shape[1:], bool))
-    twin, original = (DetectorFile.open(path).load()(image) for path in (None, SHIPPED))
+    twin, original = (DetectorFile.open(None).load(size)(image) for size in (TWIN_FROM_PX, 0))
     assert 0 < np.std(twin - original) < 0.1 * np.std(original)
 
 
