@@ -34,7 +34,7 @@ PIXELS = landscape((700, 600), bands=4).astype("uint16") * (np.indices((700, 600
 @pytest.fixture(scope="module")
 def odd(server, tmp_path_factory):
     """A mosaic of blue, green, red and infrared from a zip, with a name and a folder that invite misreading."""
-    folder = tmp_path_factory.mktemp("odd") / "Neu [März] {1} #2 100%"
+    folder = tmp_path_factory.mktemp("odd") / "Neu! [März] {1} #2; 100%"
     with rasterio.open(write_raster(folder / f"{NAME}.tif", PIXELS, nodata=0), "r+") as dataset:
         dataset.set_band_description(4, NAME)
     far = write_raster(folder / "far.tif", PIXELS[:, 100:140, 100:140], north_up(CORNER + 9000), nodata=0)
