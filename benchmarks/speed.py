@@ -151,7 +151,7 @@ def main() -> None:
         bench.warm_up()
     for row in arguments.rows:
         if row in OTHERS:
-            subprocess.run([sys.executable, "-m", f"benchmarks.{row}"], check=True)
+            subprocess.run([sys.executable, "-m", f"benchmarks.{row}", "speed"], check=True)
         elif row != "page":
             before = _foreign_cpu()
             found = getattr(bench, row)()

@@ -40,6 +40,11 @@ class Positions:
         ]
 
     @cached_property
+    def least_expected(self) -> float:
+        """The propagated error of the scene that is placed best."""
+        return float(min(np.sqrt(np.mean(errors**2)) for errors in self.propagated.values()))
+
+    @cached_property
     def propagated(self) -> dict[int, np.ndarray]:
         """Each scene's propagated error on one lattice, so that a scene counts by its area."""
         spacing = np.sqrt(sum(scene.ground.area for scene in self.scenes) / GROUND_SAMPLES)

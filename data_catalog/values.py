@@ -23,8 +23,8 @@ def remembered(folder: Path, compute: Callable[[], Value]) -> Value:
         return json.loads(path.read_text("utf-8"), object_hook=_decode)
     except (FileNotFoundError, ValueError):
         value = compute()
-    with atomic(path) as temporary:
-        temporary.write_text(json.dumps(value, default=_encode), "utf-8")
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+        json.dump(value, file, default=_encode)
     return value
 
 

@@ -1,15 +1,12 @@
 """From misplaced strips to a mosaic."""
 
-from pathlib import Path
-
 from prefect import flow
-from prefect.runtime import flow_run
 
 from data_catalog.opening import open_job
-from data_catalog.options import MosaicOptions, without_secrets
+from data_catalog.options import MosaicOptions
 from data_catalog.report.model import MosaicResult, NothingPlacedError
-from data_catalog.text import printable
 from flows.launch import opened
+from flows.names import run_name
 from flows.parameters import taking
 from flows.stages import choose, compose, place
 from infra.artifacts import reporting_progress
@@ -17,20 +14,10 @@ from infra.workers import workers
 from tasks.publish import publish_refusals
 
 
-def _run_name() -> str:
-    scenes, out = flow_run.parameters["scenes"], flow_run.parameters["out"]
-    more = f" and {len(scenes) - 1} more" if len(scenes) > 1 else ""
-    return (
-        printable(f"Mosaic of {Path(without_secrets(scenes[0])).name}{more} into {Path(out).name}")
-        if scenes
-        else "Mosaic"
-    )
-
-
 @flow(
     name="mosaic",
     description="Tie misplaced scenes to the cadastre, and mosaic them.",
-    flow_run_name=_run_name,
+    flow_run_name=run_name("Mosaic", "scenes"),
     persist_result=False,
 )
 @taking(MosaicOptions)

@@ -9,6 +9,7 @@ import shapely
 from data_catalog.footprints import Cadastre
 from data_catalog.points import SurveyedPoint
 from data_catalog.views import Placed, View
+from models.geometry.grid import Bounds
 from models.matching.capture import Search, leaning
 from models.matching.foothold import capture
 from models.matching.ties import Foothold, Refusal, Ties
@@ -16,11 +17,12 @@ from models.matching.windows import BUILDINGS, IMAGES
 from models.membrane.net import Net
 from models.membrane.placement import Placement, Similarity
 from models.membrane.quick_fit import quick_fit
-from tasks.measure import cadastre_reference, scenes_reference
+from tasks.measure import mapped_roofs, scenes_reference
 from tasks.read import Sighting
 
 LEAST_BUILDINGS = 0.002  # about one house in a place
 CONTROL_SIGMA_PX = 0.25
+RINGS_AT_ONCE = 250_000
 
 
 def control_ties(view: View, points: Sequence[SurveyedPoint]) -> Ties:
@@ -39,15 +41,22 @@ def by_control_points(view: View, control: Ties) -> Foothold:
     return Foothold(quick_fit(Net(view.outline, view.scene.working_pixel, control)), control, len(control))
 
 
-def by_buildings(sighting: Sighting, cadastre: Cadastre, control: Ties, max_shift: float) -> Placement | Refusal:
-    view, footprints = sighting.view, cadastre.load()
-    built = sighting.buildings > LEAST_BUILDINGS
+def extent_of(cadastre: Cadastre) -> Bounds | None:
+    """A part at a time: whatever is read of a mapped file stays in memory until it is let go."""
+    parts = (cadastre.load().boxes[:, k : k + RINGS_AT_ONCE] for k in range(0, len(cadastre.load()), RINGS_AT_ONCE))
+    boxes = np.array([(*part[:2].min(1), *part[2:].max(1)) for part in parts])
+    return (*boxes[:, :2].min(0), *boxes[:, 2:].max(0)) if len(boxes) else None
+
+
+def by_buildings(
+    sighting: Sighting, cadastre: Cadastre, extent: Bounds | None, control: Ties, max_shift: float
+) -> Placement | Refusal:
+    view, built = sighting.view, sighting.buildings > LEAST_BUILDINGS
     if built.sum() < 3:
         return Refusal("no buildings were seen in it")
-    if not len(footprints):
+    if extent is None:
         return Refusal("there are no footprints near it")
-    extent = (*footprints.boxes[:2].min(1), *footprints.boxes[2:].max(1))
-    search = Search(view.roofs, cadastre_reference(footprints), extent, view.scene.working_pixel)
+    search = Search(view.roofs, lambda grid: mapped_roofs(cadastre.load(), grid), extent, view.scene.working_pixel)
     places, richness = view.starts(sighting.places[built]), sighting.buildings[built]
     hint = Similarity.fit(control.starts, control.targets) if len(control) else None
     found = capture(_before_heights(search, view), search, BUILDINGS, places, richness, view.outline, max_shift, hint)

@@ -53,8 +53,8 @@ def patches_over(scene: Placed, sighting: Sighting, cadastre: Cadastre, most: in
     ]
 
 
-def cadastre_reference(footprints: Footprints) -> Reference:
-    return lambda grid: (footprints.rasterise(grid), np.ones(grid.shape, bool))
+def mapped_roofs(footprints: Footprints, grid: Grid) -> Picture:
+    return footprints.rasterise(grid), np.ones(grid.shape, bool)
 
 
 def scenes_reference(scenes: Sequence[Placed]) -> Reference:
@@ -73,8 +73,7 @@ def scenes_reference(scenes: Sequence[Placed]) -> Reference:
 
 def tie_blocks(scene: Placed, cadastre: Cadastre, blocks: Sequence[Grid], matcher: str) -> tuple[Ties, int]:
     """The ties to the cadastre, and the number of windows tried."""
-    footprints = cadastre.load()
-    found = [_measure_block(scene, footprints, block, matcher) for block in blocks]
+    found = [_measure_block(scene, cadastre.load(), block, matcher) for block in blocks]
     measured = Ties.join([ties for ties, _ in found])
     return scene.view.ties_from(measured, scene.placement), sum(tried for _, tried in found)
 
@@ -83,7 +82,7 @@ def _measure_block(scene: Placed, footprints: Footprints, block: Grid, matcher: 
     grid = block.padded(MARGIN_PX)
     if not len(footprints.near(block.bounds)):
         return Ties.join([]), 0
-    reference, seen = cadastre_reference(footprints)(grid), scene.roofs(grid)
+    reference, seen = mapped_roofs(footprints, grid), scene.roofs(grid)
     if matcher == "triangles":
         return match_triangles(reference, seen, block), 0
     measured, tried = match_windows(reference, seen, block, BUILDINGS, footprints.rasterise_heights(grid))

@@ -1,13 +1,10 @@
 """The steps that write what users open."""
 
 from collections.abc import Sequence
-from functools import partial
-from pathlib import Path
 
 from data_catalog import stac
 from data_catalog.fingerprints import file_stamp, fingerprint
 from data_catalog.footprints import Cadastre
-from data_catalog.job import MosaicJob
 from data_catalog.outcome import Composition, Positions
 from data_catalog.output_folder import OutputFolder
 from data_catalog.publication import Publication
@@ -18,7 +15,8 @@ from data_catalog.report.summary import summarise
 from data_catalog.tiepoints import write_tiepoints
 from data_catalog.values import forget
 from infra import artifacts, progress
-from tasks.step import spread_once, step
+from tasks.checksums import checksums_of
+from tasks.step import step
 
 PUBLISH_VERSION = 1
 
@@ -32,7 +30,7 @@ def publish_mosaic(
     superseded: Sequence[Positions] = (),
 ) -> MosaicReport:
     job, out = positions.job, positions.job.out
-    checksums = _checksums([job, *(gone.job for gone in superseded)])
+    checksums = checksums_of([*job.files, *(path for gone in superseded for path in gone.job.files)], out)
 
     def stamp() -> str:
         return file_stamp(*(out.root / name for name in sorted(out.ledger())))
@@ -75,18 +73,6 @@ def publish_refusals(positions: Positions) -> MosaicReport:
     _write_reports(positions.job.out, report, {})
     _show(report, None)
     return report
-
-
-def _checksums(jobs: Sequence[MosaicJob]) -> dict[Path, str]:
-    paths = list(dict.fromkeys(path for job in jobs for path in job.files))
-    folders = [
-        jobs[0].out.work(
-            "checksum", fingerprint(path, file_stamp(*(sorted(path.iterdir()) if path.is_dir() else [path])))
-        )
-        for path in paths
-    ]
-    calls = [(folder, partial(stac.checksum, path)) for folder, path in zip(folders, paths, strict=True)]
-    return dict(zip(paths, spread_once("Taking checksums", calls), strict=True))
 
 
 def _write_reports(out: OutputFolder, report: MosaicReport, figures: dict) -> None:

@@ -14,9 +14,9 @@ from data_catalog.job import MosaicJob
 from data_catalog.mosaic_layout import mosaic_tiles, source_tiles
 from data_catalog.output_folder import OutputFolder
 from data_catalog.plans import SKY, WEIGHT, SeamPlan, scenes_by_block
-from data_catalog.publication import Publication, version_name
+from data_catalog.publication import Publication, is_missing, version_name
 from data_catalog.store import atomic
-from data_catalog.tiles import TileSet, stored_content
+from data_catalog.tiles import TileSet
 from data_catalog.values import forget, is_remembered, remembered
 from data_catalog.views import Placed
 from models.compose.blend import Composite, Source, blend, spread_cells, to_stored
@@ -91,12 +91,7 @@ def rectify_tiles(job: MosaicJob, scenes: Sequence[Placed], seams: SeamPlan, ton
 
 def _missing(recipe: Recipe, tile: Grid, content: str, root: Path) -> list[TileSet]:
     """The tile sets in which this tile is neither in place nor waiting."""
-    return [
-        kind
-        for kind in (recipe.mosaic, recipe.sources)
-        if not (root / version_name(kind.name(tile), content)).exists()
-        and stored_content(root / kind.name(tile)) != content
-    ]
+    return [kind for kind in (recipe.mosaic, recipe.sources) if is_missing(kind, tile, content, root)]
 
 
 def _make_tile(

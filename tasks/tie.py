@@ -50,9 +50,8 @@ def _tie(job: MosaicJob, sightings: Sequence[Sighting], cadastre: Cadastre | Non
     usable = [k for k, sighting in enumerate(sightings) if not sighting.is_empty]
     control = {k: capture.control_ties(sightings[k].view, [p for p in job.gcps if p.scene == k]) for k in usable}
     if cadastre:
-        calls = [
-            partial(capture.by_buildings, sightings[k], cadastre, control[k], job.options.max_shift) for k in usable
-        ]
+        extent, reach = capture.extent_of(cadastre), job.options.max_shift
+        calls = [partial(capture.by_buildings, sightings[k], cadastre, extent, control[k], reach) for k in usable]
         captured = dict(zip(usable, spread("Searching for the scenes", calls), strict=True))
         found = [Placed.at(k, sightings[k].view, at) for k, at in captured.items() if isinstance(at, Placement)]
         refined = _refine(found, sightings, cadastre, job.options.matcher)

@@ -93,7 +93,7 @@ def _placed_facts(scene: Placed, positions: Positions, composition: Composition 
             if scene.number in (positions.scenes[link.first].number, positions.scenes[link.second].number)
         ]
         # Ties in an overlap alone do not hold the rest of a scene any better than links do.
-        typical = min(np.sqrt(np.mean(errors**2)) for errors in positions.propagated.values())
+        typical = positions.least_expected
         residuals = Spread.of(fit.residuals[good])
         facts = {
             "placed_by": "footprints" if len(good) > surveyed else "control points" if surveyed else "neighbours",

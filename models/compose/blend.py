@@ -27,7 +27,8 @@ class Composite:
 
 def spread_cells(cells: np.ndarray, plan: Grid, tile: Grid, smooth: bool) -> np.ndarray:
     """From the plan's cells to a tile's pixels: bilinear, or the nearest cell."""
-    for axis, first, count, origin in ((0, tile.row, tile.rows, plan.row), (1, tile.column, tile.columns, plan.column)):
+    # Columns first, while there are few rows: picking whole rows is much the cheaper.
+    for axis, first, count, origin in ((1, tile.column, tile.columns, plan.column), (0, tile.row, tile.rows, plan.row)):
         at = (first + 0.5 + np.arange(count)) * (tile.pixel / plan.pixel) - 0.5 * smooth
         below = np.floor(at).astype(int)
         lower = cells.take(below - origin, axis)
@@ -52,7 +53,8 @@ def blend(tile: Grid, bands: int, sources: Sequence[Source], feathered: bool) ->
         weight = weight[here] * found
         leads = weight > heaviest[here]
         if feathered:
-            total[:, *here] += values * weight
+            values *= weight
+            total[:, *here] += values
             weights[here] += weight
         else:
             np.copyto(total[:, *here], values, where=leads)
@@ -68,8 +70,11 @@ def blend(tile: Grid, bands: int, sources: Sequence[Source], feathered: bool) ->
         add(source, weight)
     # The plan is coarser than the scenes' nodata. What it left empty goes to the best scene that has a pixel there.
     for wanted in (Sky.CLEAR, Sky.DOUBTFUL, Sky.SHADOW, Sky.CLOUD):
+        if number.all():
+            break
         for source, weight in zip(sources, planned, strict=True):
-            add(source, ((source.sky == wanted) & (number == 0) & (weight == 0)).astype("float32"))
+            if (left := (source.sky == wanted) & (number == 0) & (weight == 0)).any():
+                add(source, left.astype("float32"))
     total /= np.maximum(weights, np.float32(1e-12))
     return Composite(total, number, (sky == Sky.SHADOW) | (sky == Sky.CLOUD))
 
@@ -79,7 +84,8 @@ def to_stored(composite: Composite, dtype: str, nodata: float, untouched: bool) 
     values, filled = composite.bands, composite.source > 0
     if np.dtype(dtype).kind != "f":
         limits = np.iinfo(dtype)
-        values = np.rint(values).astype("float64" if limits.bits > 16 else "float32").clip(limits.min, limits.max)
-        clash = values == nodata
-        values[clash.all(0) & clash if untouched else clash] += 1 if nodata < limits.max else -1
-    return np.where(filled, values, nodata).astype(dtype)
+        values = np.rint(values).astype("float64" if limits.bits > 16 else "float32", copy=False)
+        np.clip(values, limits.min, limits.max, out=values)
+        if (clash := (values == nodata) & filled).any():
+            values[clash.all(0) & clash if untouched else clash] += 1 if nodata < limits.max else -1
+    return (values if filled.all() else np.where(filled, values, nodata)).astype(dtype)

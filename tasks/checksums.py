@@ -1,0 +1,18 @@
+"""The checksums of a run's inputs, for its catalogue."""
+
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+
+from data_catalog.fingerprints import file_stamp, fingerprint
+from data_catalog.output_folder import OutputFolder
+from data_catalog.stac import checksum
+from tasks.step import spread_once
+
+
+def checksums_of(paths: Iterable[Path], out: OutputFolder) -> dict[Path, str]:
+    stamps = {path: file_stamp(*(sorted(path.iterdir()) if path.is_dir() else [path])) for path in paths}
+    calls = [
+        (out.work("checksum", fingerprint(path, stamp)), partial(checksum, path)) for path, stamp in stamps.items()
+    ]
+    return dict(zip(stamps, spread_once("Taking checksums", calls), strict=True))
