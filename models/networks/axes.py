@@ -5,7 +5,7 @@ from scipy import ndimage
 from scipy.linalg import solveh_banded
 
 from models.networks.graph import Graph
-from models.networks.pyramid import EAST, SOUTH, known_at, levels_of, read_at
+from models.networks.pyramid import EAST, HEIGHT, SOUTH, known_at, levels_of, read_at
 from models.networks.sections import measure_sections
 from models.networks.strokes import STEP, Strokes, find_strokes
 from models.networks.tidying import heading
@@ -121,13 +121,9 @@ def _with_ends(strokes: Strokes, rises: np.ndarray, pyramid: np.ndarray) -> Grap
             mouths.append((path[cut:], near))
         else:
             cut = _fading(nodes[path], rises[path])
-            onward = nodes["at"][path[cut]] + heading(nodes[path[cut:]]) * np.arange(
-                0, 5 + 1.5 * nodes["span"][path[0]], 0.5
-            )
-            known = np.cumprod(known_at(pyramid, onward)) > 0
-            if known[0] and not known[-1]:
+            if (border := _border_ahead(nodes[path[cut:]], pyramid)) is not None:
                 cut = max(cut - 1, 0)
-                nodes["at"][path[cut]], nodes["open"][path[cut]] = onward[known][-1], True
+                nodes["at"][path[cut]], nodes["open"][path[cut]] = border, True
         kept[path[:cut]] = False
     links = []
     for path, near in mouths:
@@ -137,6 +133,16 @@ def _with_ends(strokes: Strokes, rises: np.ndarray, pyramid: np.ndarray) -> Grap
         links.append((path[0], near[np.argmin(np.abs(steps.imag) + 0.2 * np.abs(steps) - np.minimum(steps.real, 0))]))
     paths = [strokes.path(stroke) for stroke in range(len(strokes.parents))]
     return strokes.graph([path[kept[path]] for path in paths], links)
+
+
+def _border_ahead(nodes: np.ndarray, pyramid: np.ndarray) -> complex | None:
+    """Where the data end, if the channel runs on to there from its first node with no head in the way."""
+    onward = nodes["at"][0] + heading(nodes) * np.arange(0, 5 + 1.5 * nodes["span"][0], 0.5)
+    known = np.cumprod(known_at(pyramid, onward)) > 0
+    if known[-1] or not known[0]:
+        return None
+    rim = np.median(nodes["bed"][:6]) + 0.6 * nodes["depth"][:6].max()
+    return onward[known][-1] if read_at(pyramid, onward[known], HEIGHT).max() < rim else None
 
 
 def _fading(nodes: np.ndarray, rises: np.ndarray) -> int:

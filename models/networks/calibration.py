@@ -3,6 +3,7 @@
 Ripples and noise make as many ridges as valleys, and channels make valleys alone. So the ridges show what chance does.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,15 +12,28 @@ from scipy import ndimage
 
 from models.geometry.grid import Grid
 from models.networks.compiled import inner, kernel
-from models.networks.pyramid import COARSEST, LEVELS, SPANS, best_banks, build_pyramid, known_at
+from models.networks.pyramid import (
+    COARSEST,
+    DIRECTIONS,
+    EAST,
+    LEVELS,
+    SOUTH,
+    SPANS,
+    across,
+    bank_slopes,
+    both_banks,
+    build_pyramid,
+    known_at,
+    read_at,
+)
 from models.networks.routing import is_drained
 
 BLOCK_PX, MARGIN_PX = 256, 64
 CELL_PX = 32
 SAMPLES = 3000
 FEWEST_SAMPLES = 60
-OVER_COMMON_RIDGES, OVER_RARE_RIDGES, OVER_COMMON_VALLEYS = 1.8, 1.15, 1.45
 LEAST_DEPTH_M = 0.05
+FALL = 1.25
 NEVER = 1e30
 
 
@@ -27,7 +41,7 @@ NEVER = 1e30
 class Background:
     """Of one block."""
 
-    prices: np.ndarray  # by level and span; NaN where there is too little ground to tell
+    prices: np.ndarray  # by level, span and direction; NaN where there is too little ground to tell
     drained: float  # 1 for hills that rivers have shaped, 0 for other ground, NaN for none
     pixels: int  # that have a value
 
@@ -46,13 +60,16 @@ def block_windows(grid: Grid) -> list[list[Grid]]:
 
 
 def measure_background(heights: np.ndarray) -> Background:
-    prices = np.full((LEVELS, len(SPANS)), np.nan)
+    prices = np.full((LEVELS, len(SPANS), DIRECTIONS), np.nan)
     known = np.flatnonzero(np.isfinite(heights))
     if len(known) < FEWEST_SAMPLES:
         return Background(prices, np.nan, len(known))
     pyramid, random = build_pyramid(heights), np.random.default_rng(0)
     rows, columns = np.unravel_index(random.choice(known, SAMPLES), heights.shape)
     places = columns + random.random(SAMPLES) + 1j * (rows + random.random(SAMPLES))
+    # Flattened water says nothing of the ripples beside it.
+    rough = np.hypot(read_at(pyramid, places, EAST), read_at(pyramid, places, SOUTH)) > 1e-6
+    places = places[rough] if rough.mean() > 0.2 else places
     for level in range(LEVELS):
         independent = len(known) / 4**level / 10
         around = places[:, None] + 2**level * 2 * np.array([1, -1, 1j, -1j])
@@ -60,14 +77,20 @@ def measure_background(heights: np.ndarray) -> Background:
         if min(independent, len(inner)) < FEWEST_SAMPLES / 4:
             continue
         for k, span in enumerate(SPANS):
-            valleys, ridges = np.empty((2, len(inner)))
+            valleys, ridges = np.empty((2, len(inner), DIRECTIONS))
             _respond(pyramid, level, inner, span * 2**level, valleys, ridges)
-            common, rare = np.percentile(ridges, [90, 99.7])
-            # Regular ripples have no long tail, so the rare ridges bound them closely. A dike spoils that bound alone.
-            price = min(OVER_COMMON_RIDGES * common, OVER_RARE_RIDGES * rare)
-            price = np.clip(OVER_COMMON_VALLEYS * np.percentile(valleys, 80), price, 3 * price)
-            prices[level, k] = price * (1 + 3 / np.sqrt(independent))
+            prices[level, k] = _by_chance(valleys, ridges) * (1 + 3 / np.sqrt(independent))
     return Background(prices, float(is_drained(pyramid)), len(known))
+
+
+def _by_chance(valleys: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+    """For each direction, a rise that chance hardly reaches. Both are by place and direction."""
+    common, rare = np.percentile(ridges.max(1), [90, 99.7]).clip(0)
+    # Regular ripples have no long tail, so the rare ridges bound them closely. A dike spoils that bound alone.
+    price = min(1.75 * common, 1.14 * rare)
+    price = np.clip(1.42 * np.percentile(valleys.max(1), 80), price, 3 * price)  # for ripples with sharp troughs
+    # A channel that runs across the ripples need not outdo them.
+    return np.clip(1.62 * np.percentile(ridges, 99, axis=0), 0.55 * price, price)
 
 
 @kernel
@@ -75,7 +98,10 @@ def _respond(
     pyramid: np.ndarray, level: int, places: np.ndarray, span: float, valleys: np.ndarray, ridges: np.ndarray
 ) -> None:
     for k in range(len(places)):
-        valleys[k], _, ridges[k] = best_banks(pyramid, level, places[k], span)
+        for direction in range(DIRECTIONS):
+            left, right = bank_slopes(pyramid, level, places[k], across(direction), span)
+            valleys[k, direction] = both_banks(left.real, right.real)
+            ridges[k, direction] = both_banks(-left.real, -right.real)
 
 
 @dataclass(frozen=True)
@@ -83,7 +109,7 @@ class Calibration:
     """The backgrounds of a whole raster, a few numbers for each block."""
 
     grid: Grid
-    prices: np.ndarray  # block row, block column, level, span
+    prices: np.ndarray  # block row, block column, level, span, direction
     drained: np.ndarray
 
     @classmethod
@@ -93,13 +119,13 @@ class Calibration:
         for level in range(LEVELS):
             prices[:, :, level] = _from_nearest(prices[:, :, level], NEVER)
         # Smoothing quietens noise as fast as it fades a narrow channel, which would then seem as likely to be wide.
-        # So price × span, which measures depth, may not fall as the span grows.
-        spans = np.outer(2 ** np.arange(LEVELS), SPANS)
-        depths = np.maximum(prices * spans / sensitivity, 2.5 * least_depth)
-        depths[:, :, 1:, 0] = depths[:, :, :-1, 2]  # a span that belongs to the level before
-        depths = np.maximum.accumulate(depths.reshape(*drained.shape, -1), -1).reshape(prices.shape)
-        votes = ndimage.uniform_filter(_from_nearest(drained[..., None], 0)[..., 0], 3, mode="nearest")
-        return cls(grid, depths / spans, votes > 0.4)
+        # So the price may fall no faster than span^−FALL, while that channel's rise falls as span^−2.
+        spans = np.outer(2 ** np.arange(LEVELS), SPANS)[..., None]
+        scaled = np.maximum(prices / sensitivity, 2.5 * least_depth / spans) * spans**FALL
+        scaled[:, :, 1:, 0] = scaled[:, :, :-1, 2]  # a span that belongs to the level before
+        scaled = np.maximum.accumulate(scaled.reshape(*drained.shape, -1, DIRECTIONS), 2).reshape(prices.shape)
+        votes = ndimage.uniform_filter(_from_nearest(drained, 0), 3, mode="nearest")
+        return cls(grid, scaled / spans**FALL, votes > 0.4)
 
     def on(self, window: Grid) -> tuple[np.ndarray, np.ndarray]:
         """The prices in each cell of a window, and whether the cell is drained."""
@@ -112,6 +138,12 @@ class Calibration:
         return np.ascontiguousarray(prices), drained >= 0.5
 
 
+def calibrated(heights: np.ndarray, grid: Grid) -> Calibration:
+    """For an array in memory."""
+    blocks = [[measure_background(heights[window.within(grid)]) for window in row] for row in block_windows(grid)]
+    return Calibration.of(grid, blocks, LEAST_DEPTH_M, 1.0)
+
+
 def _interpolated(values: np.ndarray, at: np.ndarray, axis: int) -> np.ndarray:
     at = np.clip(at, 0, values.shape[axis] - 1)
     share = (at % 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
@@ -119,18 +151,23 @@ def _interpolated(values: np.ndarray, at: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _from_nearest(values: np.ndarray, otherwise: float) -> np.ndarray:
-    missing = np.isnan(values[..., 0])
+    missing = np.isnan(values).reshape(*values.shape[:2], -1)[..., 0]
     if missing.all():
         return np.full(values.shape, float(otherwise))
     return values[tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))]
 
 
 @inner
-def entry_price(prices: np.ndarray, level: int, at: complex, span: float) -> float:
+def entry_price(prices: np.ndarray, level: int, at: complex, normal: complex, span: float) -> float:
     row = min(max(int(at.imag / CELL_PX), 0), prices.shape[0] - 1)
     column = min(max(int(at.real / CELL_PX), 0), prices.shape[1] - 1)
     own, k = span / (1 << level), 0
     while k < len(SPANS) - 2 and own > SPANS[k + 1]:
         k += 1
     share = min(max((own - SPANS[k]) / (SPANS[k + 1] - SPANS[k]), 0.0), 1.0)
-    return prices[row, column, level, k] * (1 - share) + prices[row, column, level, k + 1] * share
+    turn = (math.atan2(normal.imag, normal.real) / math.pi + 1) * DIRECTIONS
+    price = 0.0
+    for direction, part in ((int(turn), 1 - turn % 1), (int(turn) + 1, turn % 1)):
+        narrow = prices[row, column, level, k, direction % DIRECTIONS]
+        price += part * (narrow + share * (prices[row, column, level, k + 1, direction % DIRECTIONS] - narrow))
+    return price

@@ -11,7 +11,7 @@ import numpy as np
 
 from models.networks.calibration import entry_price
 from models.networks.compiled import inner
-from models.networks.pyramid import HEIGHT, both_banks, is_known, level_of, read, slope
+from models.networks.pyramid import HEIGHT, bank_slopes, both_banks, is_known, level_of, read
 
 STEP = 1.5  # between samples along an edge, in pixels of its level
 LEVEL_ENOUGH = 0.9  # c2, as a share of the banks' rise
@@ -21,7 +21,7 @@ OVERLAP_BASE = 0.3
 
 class Weights(NamedTuple):
     beta: float = 0.5  # the data's share, against the priors
-    homogeneity: float = 1.0  # p_h
+    homogeneity: float = 0.5  # p_h
     overlap: float = 1.3  # p_o
     tree: float = 14.0  # p_c
     flow: float = 2.0  # p_f, for each pixel that runs uphill
@@ -50,28 +50,36 @@ def weigh_edge(evidence: Evidence, weights: Weights, edge: Any) -> None:
     """Fills in the edge's own energy, from its ends and its span."""
     pyramid, level = evidence.pyramid, level_of(edge.span)
     normal = 1j * (edge.end - edge.start) * (1 / edge.length)
-    price = entry_price(evidence.prices, level, (edge.start + edge.end) * 0.5, edge.span)
+    price = entry_price(evidence.prices, level, (edge.start + edge.end) * 0.5, normal, edge.span)
     samples = max(int(edge.length / (STEP * (1 << level)) + 0.5), 2)
-    first, last = read(pyramid, level, edge.start, HEIGHT), read(pyramid, level, edge.end, HEIGHT)
-    source, mouth = (edge.start, edge.end) if first > last else (edge.end, edge.start)
-    edge.tolerance = 0.3 * price * edge.span  # ρ: most of the depth of the faintest channel
-    gain, rises, uphill, lowest = 0.0, 0.0, 0, max(first, last)
+    gain, rises = 0.0, 0.0
     for k in range(samples):
-        at = source + (mouth - source) * ((k + 0.5) / samples)
-        left = slope(pyramid, level, at + normal * (edge.span / 2), normal)
-        right = slope(pyramid, level, at - normal * (edge.span / 2), -normal)
+        at = edge.start + (edge.end - edge.start) * ((k + 0.5) / samples)
+        left, right = bank_slopes(pyramid, level, at, normal, edge.span)
         rise = max(both_banks(left.real, right.real), 0.0) if is_known(pyramid, at) else 0.0
-        gain += _gain(rise / price, left + right)
-        rises += rise
-        height = read(pyramid, level, at, HEIGHT)
-        uphill += height > lowest + edge.tolerance  # n_f2
-        lowest = min(lowest, height)
+        gain, rises = gain + _gain(rise / price, left + right), rises + rise
     edge.gain = gain / samples
+    # ρ allows for the ripples that run across the bed, and for pools in a deep channel.
+    ripples = entry_price(evidence.prices, level, (edge.start + edge.end) * 0.5, 1j * normal, edge.span)
+    edge.tolerance = 0.3 * edge.span * max(price, ripples, 0.5 * rises / samples)
+    uphill = _uphill(pyramid, level, edge, samples)
     across = normal * (0.45 * edge.span)
     spread = _spread(pyramid, level, edge.start, across) + _spread(pyramid, level, edge.end, across)
     unevenness = min(max(spread / (max(rises / samples, price) * edge.span / 4) - LEVEL_ENOUGH, 0.0), 1.0)
     data = -edge.gain + weights.homogeneity * unevenness  # U_g and U_h
     edge.energy = 2 * edge.length * (weights.beta * data + (1 - weights.beta) * weights.flow * uphill / samples)
+
+
+@inner
+def _uphill(pyramid: np.ndarray, level: int, edge: Any, samples: int) -> int:
+    """n_f2: on the way from the higher end, the samples that lie more than ρ above the lowest so far."""
+    first, last = read(pyramid, level, edge.start, HEIGHT), read(pyramid, level, edge.end, HEIGHT)
+    source, mouth = (edge.start, edge.end) if first > last else (edge.end, edge.start)
+    count, lowest = 0, max(first, last)
+    for k in range(samples):
+        height = read(pyramid, level, source + (mouth - source) * ((k + 0.5) / samples), HEIGHT)
+        count, lowest = count + (height > lowest + edge.tolerance), min(lowest, height)
+    return count
 
 
 @inner

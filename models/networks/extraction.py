@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from models.geometry.grid import Grid, as_pairs
 from models.networks.axes import trace_axes
-from models.networks.calibration import CELL_PX, LEAST_DEPTH_M, Calibration, block_windows, measure_background
+from models.networks.calibration import CELL_PX, Calibration, calibrated
 from models.networks.energy import Evidence, Weights, longest
 from models.networks.forest import Forest, empty_forest, living_edges
 from models.networks.graph import Graph
@@ -25,7 +25,7 @@ from models.networks.tidying import close_gaps, prune
 HALO_PX = 96
 CATCHMENT_M2, CATCHMENT_PX = 25_000, (20, 2500)
 WARM, HOT = 0.3, 2.0  # first temperatures
-WARM_ITERATIONS, HOT_ITERATIONS = 300, 1500  # for each node that is to be expected
+WARM_ITERATIONS, HOT_ITERATIONS = 400, 1000  # for each node that is to be expected
 TWIG_PRICE = 4.0
 
 
@@ -141,8 +141,7 @@ def find_channels(
         values[inside.within(window)] = heights[inside.within(grid)]
         return values
 
-    blocks = [[measure_background(read(window)) for window in row] for row in block_windows(grid)]
-    calibration, settings = Calibration.of(grid, blocks, LEAST_DEPTH_M, 1.0), settings or Settings()
+    calibration, settings = calibrated(heights, grid), settings or Settings()
     tiles = list(grid.pieces(tile_size)) if tile_size else [grid]
     parts = [extract_tile(read(window_of(tile, grid)), tile, calibration, settings, earlier) for tile in tiles]
     return as_streams(stitch(parts, tiles), grid.pixel)

@@ -16,7 +16,6 @@ SPANS = 2.3, 3.6, 5.0, 6.5  # those that are calibrated and scanned, in pixels o
 NARROWEST, NEXT_LEVEL = 2.0, 7.0
 WIDEST = NEXT_LEVEL * COARSEST
 DIRECTIONS = 8
-UNEVEN_BANKS = 2.5  # two banks count for at most this many times the gentler one
 HEIGHT, EAST, SOUTH, KNOWN = range(4)
 
 
@@ -74,23 +73,21 @@ def slope(pyramid: np.ndarray, level: int, at: complex, outward: complex) -> com
 
 @inner
 def both_banks(left: float, right: float) -> float:
-    """G(a1) + G(a2) of equation 4.3, capped so that the foot of a scarp, with its one bank, earns nothing."""
-    return min(left + right, UNEVEN_BANKS * min(left, right))
+    """G(a1) + G(a2) of equation 4.3. The steeper bank's excess fades, so that the foot of a scarp earns nothing."""
+    gentler, excess = min(left, right), abs(left - right)
+    return 2 * gentler + excess * gentler**2 / (gentler**2 + excess**2 + 1e-30)
 
 
 @inner
-def best_banks(pyramid: np.ndarray, level: int, at: complex, span: float) -> tuple[float, complex, float]:
-    """The strongest valley through a place, the normal to it, and the strongest ridge."""
-    valley, best, ridge = 0.0, 1 + 0j, 0.0
-    normal, turn = 1 + 0j, complex(math.cos(math.pi / DIRECTIONS), math.sin(math.pi / DIRECTIONS))
-    for _ in range(DIRECTIONS):
-        left = slope(pyramid, level, at + normal * (span / 2), normal).real
-        right = slope(pyramid, level, at - normal * (span / 2), -normal).real
-        if both_banks(left, right) > valley:
-            valley, best = both_banks(left, right), normal
-        ridge = max(ridge, both_banks(-left, -right))
-        normal *= turn
-    return valley, best, ridge
+def across(direction: int) -> complex:
+    """The normal of one of the directions that are calibrated and scanned."""
+    return complex(math.cos(math.pi * direction / DIRECTIONS), math.sin(math.pi * direction / DIRECTIONS))
+
+
+@inner
+def bank_slopes(pyramid: np.ndarray, level: int, at: complex, normal: complex, span: float) -> tuple[complex, complex]:
+    side = normal * (span / 2)
+    return slope(pyramid, level, at + side, normal), slope(pyramid, level, at - side, -normal)
 
 
 @kernel

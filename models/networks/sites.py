@@ -6,7 +6,7 @@ import numpy as np
 
 from models.networks.calibration import entry_price
 from models.networks.compiled import kernel
-from models.networks.pyramid import HEIGHT, KNOWN, LEVELS, SPANS, best_banks
+from models.networks.pyramid import DIRECTIONS, HEIGHT, KNOWN, LEVELS, SPANS, across, bank_slopes, both_banks
 
 MapKind = Literal["banks", "curvature", "height"]
 SITE = np.dtype([("at", "c16"), ("normal", "c16"), ("span", "f8"), ("strength", "f8"), ("level", "i8")])
@@ -45,7 +45,11 @@ def _scan(pyramid: np.ndarray, prices: np.ndarray, sites: np.ndarray) -> None:
         site.strength = -1.0
         for k in range(1 if site.level else 0, len(SPANS)):
             span = SPANS[k] * (1 << site.level)
-            rise, normal, _ = best_banks(pyramid, site.level, site.at, span)
-            strength = rise / entry_price(prices, site.level, site.at, span)
-            if strength > site.strength:
-                site.strength, site.normal, site.span = strength, normal, span
+            for direction in range(DIRECTIONS):
+                normal = across(direction)
+                left, right = bank_slopes(pyramid, site.level, site.at, normal, span)
+                if min(left.real, right.real) > 0 or site.strength < 0:
+                    price = entry_price(prices, site.level, site.at, normal, span)
+                    strength = max(both_banks(left.real, right.real), 0.0) / price
+                    if strength > site.strength:
+                        site.strength, site.normal, site.span = strength, normal, span

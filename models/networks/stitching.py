@@ -26,18 +26,21 @@ def stitch(parts: Sequence[Graph], tiles: Sequence[Grid]) -> Graph:
     nodes, owners = whole.nodes, np.repeat(np.arange(len(parts)), [len(part.nodes) for part in parts])
     depths = np.concatenate([_depth_in(part.nodes["at"], tile) for part, tile in zip(parts, tiles, strict=True)])
     seam, same = np.flatnonzero(depths < 2 * SEAM_PX), np.arange(len(nodes))
-    if len(seam):
-        points = as_pairs(nodes["at"][seam])
-        pairs = seam[KDTree(points).query_pairs(SEAM_PX, output_type="ndarray")]
-        distances = np.abs(np.diff(nodes["at"][pairs])[:, 0])
-        alike = (owners[pairs[:, 0]] < owners[pairs[:, 1]]) & (distances < 1.5 + 0.2 * nodes["span"][pairs].max(1))
-        earlier, later = pairs[alike][np.argsort(distances[alike], kind="stable")].T
-        later, nearest = np.unique(later, return_index=True)
-        same[later] = earlier[nearest]
-        for _ in range(2):  # four tiles meet at a corner
-            same = same[same]
+    pairs = seam[KDTree(as_pairs(nodes["at"][seam])).query_pairs(2 * SEAM_PX, output_type="ndarray")]
+    pairs = pairs[owners[pairs[:, 0]] < owners[pairs[:, 1]]]
+    distances, spans = np.abs(np.diff(nodes["at"][pairs])[:, 0]), nodes["span"][pairs].max(1)
+    alike = distances < 1.5 + 0.2 * spans
+    earlier, later = pairs[alike][np.argsort(distances[alike], kind="stable")].T
+    later, nearest = np.unique(later, return_index=True)
+    same[later] = earlier[nearest]
+    for _ in range(2):  # four tiles meet at a corner
+        same = same[same]
+    # Where the tiles disagree on a faint stretch, a line that was cut off may also reach the other's free end.
+    ends, cut_off = (whole.degrees[pairs] == 1).all(1), depths[pairs].min(1) <= -SEAM_PX
+    bridging = ends & cut_off & (distances < 2 * spans)
     doubled = (same[whole.edges] != whole.edges).sum(1)
-    forest = Graph(nodes, same[whole.edges]).spanning(10 * doubled - nodes["gain"][whole.edges].mean(1))
+    costs = np.r_[10 * doubled - nodes["gain"][whole.edges].mean(1), 100 + distances[bridging]]
+    forest = Graph(nodes, same[np.r_[whole.edges, pairs[bridging]]]).spanning(costs)
     return prune(forest, 0, 2)
 
 

@@ -10,6 +10,7 @@ from models.networks.pyramid import HEIGHT, WIDEST, known_at, read_at
 
 WIDEST_VOID_PX = 40
 SHORTEST_ROUTED_PX = 2.5
+MARGINAL_GAIN = 0.08  # the deepest of many ripples earns this much, however long it is
 USUAL_SPAN = 5.0  # a wider channel must earn more, since chance makes longer troughs at coarser levels
 
 
@@ -70,7 +71,7 @@ def prune(graph: Graph, twig_price: float, tree_price: float) -> Graph:
     """Removes twigs that hardly leave their parent or earn too little, and trees that earn less than their price."""
     while len(graph.edges):
         nodes, degrees, chains = graph.nodes, graph.degrees, graph.chains()
-        worth = nodes["gain"] / np.maximum(nodes["span"] / USUAL_SPAN, 1)
+        worth = (nodes["gain"] - MARGINAL_GAIN) / np.maximum(nodes["span"] / USUAL_SPAN, 1)
         twigs: dict[int, tuple[float, int]] = {}  # the worst at each junction, since its rival may be the true end
         for k, chain in enumerate(chains):
             chain = chain if degrees[chain[0]] > 2 else chain[::-1]

@@ -60,6 +60,7 @@ def test_a_creek_becomes_one_scored_tree_that_drains_to_its_mouth(run, scene, dt
     assert not list(tmp_path.glob(".*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("crs", "unit"), [("EPSG:4326", 1), ("+proj=utm +zone=32 +ellps=GRS80 +units=us-ft", US_FOOT)])
 def test_degrees_and_feet_give_the_same_creek_in_metres(run, scene, dtm, tmp_path, crs, unit):
     with rasterio.open(dtm) as source:
@@ -94,6 +95,7 @@ def test_bright_lines_in_a_plain_picture_are_scored_against_a_mask_and_the_pictu
     assert "bright lines" in result.summary()
 
 
+@pytest.mark.slow
 def test_an_earlier_network_is_the_start(run, scene, dtm, tmp_path):
     geopandas.GeoDataFrame({"width": 6.0}, range(len(scene.lines)), geometry=scene.lines, crs=CRS).to_file(
         tmp_path / "2012.gpkg"
@@ -103,6 +105,7 @@ def test_an_earlier_network_is_the_start(run, scene, dtm, tmp_path):
     assert run(dtm, **unsampled)[0].lines == 0
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_with_the_tiles_that_are_left(run, dtm, monkeypatch):
     whole, sampled, extract = run(dtm, tile_size=128)[1], [], steps.extract_tile
 
