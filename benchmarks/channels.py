@@ -45,7 +45,7 @@ def accuracy() -> None:
         mouths = [abs(complex(*streams.lines[0].coords[-1]) - scene.points[0]) < 10 for streams, scene in found]
         print(
             f"{name}: quality {quality.mean():.1f} % (worst {quality.min():.1f}, at most "
-            f"{np.abs(quality - untiled).max():.1f} from the defaults), RMS {np.mean([s.rms_m for s in scores]):.2f} m, "
+            f"{np.abs(quality - untiled).max():.1f} from the first), RMS {np.mean([s.rms_m for s in scores]):.2f} m, "
             f"one tree in {sum(streams.trees == 1 for streams, _ in found)}, right outlet in {sum(mouths)}, "
             f"median width × {min(widths):.2f} to {max(widths):.2f}",
             flush=True,

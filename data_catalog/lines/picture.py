@@ -75,7 +75,13 @@ def draw_lines(
     figure = Figure(inches + np.array([0.8, 1.2]), dpi=100 if max(grid.shape) < 800 else 160, layout="constrained")
     axes = figure.subplots()
     backdrop = hillshade(values, grid.pixel) if shaded else values
-    axes.imshow(backdrop, "gray", extent=(0, east - west, 0, north - south), **_limits(backdrop, shaded))
+    axes.imshow(
+        backdrop,
+        "gray",
+        interpolation_stage="data",
+        extent=(0, east - west, 0, north - south),
+        **_limits(backdrop, shaded),
+    )
     layers = [(name, lines, COLOURS[k % len(COLOURS)], 1.1) for k, (name, lines) in enumerate(groups.items())]
     if reference is not None:
         layers.insert(0, ("reference", reference, REFERENCE_COLOUR, 2.4))

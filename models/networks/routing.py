@@ -34,7 +34,7 @@ def _flood(heights: np.ndarray, columns: int, state: np.ndarray) -> tuple[np.nda
             if state[other] == 1:
                 state[other], receivers[other], level[other] = 2, pixel, max(heights[other], level[pixel])
                 heapq.heappush(heap, (heights[other], len(state) + done, other))
-            elif state[other] == 3:
+            elif state[other] == 3 and receivers[pixel] >= 0:  # water never runs along the border
                 fall = (heights[pixel] - heights[other]) * (1.0 if k < 4 else 0.707)
                 if fall > steepest:
                     steepest, receivers[pixel] = fall, other
@@ -85,11 +85,18 @@ def routed_streams(heights: np.ndarray, pyramid: np.ndarray, where: np.ndarray, 
     hollow = ndimage.gaussian_filter(smooth, max(np.sqrt(catchment) / 3, 2), mode="nearest") - smooth
     hollow /= max(np.percentile(np.abs(hollow[known]), 75), 1e-6)
     heads = (areas * np.pad(np.clip(hollow, 0, 2) ** 2, 1).ravel() > catchment).astype("float64")
+    beside = ndimage.maximum_filter(areas.reshape(-1, smooth.shape[1] + 2), 3).ravel()
+    heads[(beside > 2 * areas) | (receivers < 0)] = 0  # or a second line would run beside a stream, a pixel away
     _gather(order, receivers, heads)
     wet = (heads > 0) & np.pad(where & known, 1).ravel()
     pixels = np.flatnonzero(wet & (receivers >= 0) & wet[receivers])
-    used, edges = np.unique(np.c_[pixels, receivers[pixels]], return_inverse=True)
+    # Each stream that reaches the border gets an outlet of its own, so that every root is a free end.
+    mouths = np.where(receivers[receivers[pixels]] < 0, len(wet) + pixels, receivers[pixels])
+    used, edges = np.unique(np.c_[pixels, mouths], return_inverse=True)
+    outlets = used >= len(wet)
+    used[outlets] = receivers[used[outlets] - len(wet)]
     rows, columns = np.divmod(used, smooth.shape[1] + 2)
     streams = Graph.of(columns - 0.5 + 1j * (rows - 0.5), SPAN, edges)
     streams.nodes["gain"], streams.nodes["routed"] = np.clip(1 + 0.3 * np.log(areas[used] / catchment), 0.5, 3), True
+    streams.nodes["open"] = outlets
     return streams

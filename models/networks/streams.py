@@ -77,6 +77,7 @@ def _outlets(graph: Graph, leaving: dict[int, list[np.ndarray]], has_heights: bo
             end, depth = graph.nodes[chains[0][:END_NODES]], max(depths[trees[node]], 1e-6)
             level = np.median(end["bed"]) / depth if has_heights else 0
             rank = level - 0.7 * np.log(np.median(end["width"])) - 0.25 * end["open"][0], node
+            rank = (end["bed"][0] / depth, node) if end["routed"][0] else rank
             best[trees[node]] = min(best.get(trees[node], rank), rank)
     lengths = np.bincount(trees[graph.edges[:, 0]], graph.lengths)
     return [best[tree][1] for tree in np.argsort(-lengths, kind="stable")]

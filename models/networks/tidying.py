@@ -81,7 +81,7 @@ def prune(graph: Graph, twig_price: float, tree_price: float) -> Graph:
                 earned = worth[chain[within:]].sum() * length / len(chain)
                 margin = min(length - 2 - 1.2 * nodes["span"][chain[0]], earned - twig_price)
                 margin = length - SHORTEST_ROUTED_PX if nodes["routed"][chain[-1]] else margin
-                if margin < 0:
+                if margin < 0 and not (nodes["routed"][chain[-1]] and nodes["open"][chain[-1]]):
                     twigs[chain[0]] = min(twigs.get(chain[0], (0, k)), (margin, k))
         if not twigs:
             trees = graph.trees()[graph.edges[:, 0]]

@@ -115,7 +115,7 @@ def test_the_shared_area_is_that_of_the_polygons(corners, first_span, second_spa
 
 
 def test_after_a_hot_run_the_state_is_a_forest_whose_energy_is_the_sum_of_its_changes():
-    scene, weights = creek(1, 96), Weights()
+    scene, weights = creek(1, 180), Weights()
     evidence = Evidence(build_pyramid(scene.heights), calibrated(scene.heights, scene.grid).on(scene.grid)[0])
     forest = empty_forest(scene.grid.shape, 1000)
     anneal(forest, evidence, weights, find_sites(*evidence), 60_000, np.full(10, 6.0), 1)
