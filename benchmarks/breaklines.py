@@ -87,13 +87,13 @@ def speed(folder: Path, side: int) -> None:
     for size in (50, 50, side, round(side * 10**0.5)):  # the first run compiles
         source, out = _write_dikes(folder / f"{size}.tif", size), folder / f"{size}.gpkg"
         rows[size] = _measured([sys.executable, "-m", "kachel", "breaklines", str(source), "--out", str(out)])
-    start_up = rows.pop(50)[0]
-    print(f"Start-up: {start_up:.1f} s")
+    start_up, start_up_cpu, _ = rows.pop(50)
+    print(f"Start-up: {start_up:.1f} s ({start_up_cpu:.1f} s of CPU)")
     for size, (seconds, cpu, peak) in rows.items():
         length = shapely.length(geopandas.read_file(folder / f"{size}.gpkg").geometry).sum() / 1000
         print(
             f"{size:,} × {size:,} cells, {length:.0f} km of lines: {seconds:.1f} s ({cpu:.1f} s of CPU), "
-            f"{(seconds - start_up) / size**2 * 1e6:.2f} µs a cell beyond start-up, peak {peak / 1e6:,.0f} MB"
+            f"{(cpu - start_up_cpu) / size**2 * 1e6:.1f} µs of CPU a cell beyond start-up, peak {peak / 1e6:,.0f} MB"
         )
 
 

@@ -42,7 +42,8 @@ def trace(gap: Gap, start: complex, step: float, inside: Callable[[complex], boo
     """
     halves = []
     for way in (1j, -1j):
-        line, position = [], start
+        line: list[complex] = []
+        position = start
         while len(line) < most:
             (height,), (slope,) = gap(np.array([position]))
             if not abs(slope) >= SHALLOWEST:

@@ -130,17 +130,16 @@ def _by_snake(gap: Gap, start: np.ndarray) -> np.ndarray:
 def _by_tracing(gap: Gap, start: np.ndarray) -> np.ndarray:
     """The tracer starts again at each station that it has not passed."""
     count = len(start)
-    offsets, passed = start.copy(), np.zeros(count, bool)
+    index, offsets, passed = np.arange(count), start.copy(), np.zeros(count, bool)
 
     def inside(position: complex) -> bool:
         return -0.5 <= position.real <= count - 0.5 and abs(position.imag) < STRAY
 
     for station in range(count):
         first = None if passed[station] else start_point(gap, complex(station, -STRAY), complex(station, STRAY))
-        line = np.sort(trace(gap, first, TRACING_STEP, inside, most=4 * count)) if first is not None else ()
-        if len(line):
-            reached = np.arange(max(np.ceil(line[0].real), 0), min(line[-1].real, count - 0.5), dtype=int)
-            offsets[reached], passed[reached] = np.interp(reached, np.real(line), np.imag(line)), True
+        if first is not None and len(line := np.sort(trace(gap, first, TRACING_STEP, inside, most=4 * count))):
+            reached = (index >= line[0].real) & (index <= line[-1].real)
+            offsets[reached], passed[reached] = np.interp(index[reached], line.real, line.imag), True
     return offsets
 
 
