@@ -6,7 +6,7 @@ from scipy.linalg import solveh_banded
 
 from models.networks.graph import Graph
 from models.networks.pyramid import EAST, HEIGHT, SOUTH, known_at, levels_of, read_at
-from models.networks.sections import measure_sections
+from models.networks.sections import measure_sections, outside_channels
 from models.networks.strokes import STEP, Strokes, find_strokes
 from models.networks.tidying import heading
 
@@ -44,7 +44,9 @@ def trace_axes(graph: Graph, pyramid: np.ndarray, heights: np.ndarray) -> Graph:
     normals = _normals(nodes["at"], numbers)
     measure_sections(nodes, normals, numbers, clear.prod(0) + 1e-3, heights)
     rises = _banks(pyramid, nodes, normals)[1].min(0)
-    return _with_ends(strokes, np.where(routed, 1, rises), pyramid)
+    nodes["gain"][outside_channels(nodes, normals, numbers, rises, pyramid)] = -np.inf
+    traced = _with_ends(strokes, np.where(routed, 1, rises), pyramid)
+    return traced.with_edges(traced.edges[np.isfinite(traced.nodes["gain"][traced.edges]).all(1)])
 
 
 def smoothed(

@@ -69,7 +69,8 @@ def extract_tile(
     graph = close_gaps(Graph.joined([sampled, routed]), pyramid).divided(STEP)
     graph = prune(graph, TWIG_PRICE, settings.weights.tree)
     filled = np.where(np.isnan(heights), pyramid[0, ..., HEIGHT], heights)
-    return own_part(trace_axes(graph, pyramid, filled).divided(2 * STEP).moved(corner), tile)
+    graph = prune(trace_axes(graph, pyramid, filled).divided(2 * STEP), 0, settings.weights.tree / 2)
+    return own_part(graph.moved(corner), tile)
 
 
 def grow_forest(

@@ -1,11 +1,34 @@
-"""Width from bank top to bank top, depth and bed height, from cross-sections averaged along the channel."""
+"""What cross-sections tell: width from bank top to bank top, depth, bed height, and where there is no channel."""
 
 import numpy as np
 from scipy import ndimage
 
+from models.networks.pyramid import HEIGHT, known_at, read_at
+
 ACROSS = np.linspace(-1.6, 1.6, 49)  # in spans from the axis
 ALONG = 15  # nodes that are averaged
+SILL_REACH = np.arange(0, 25, 2)  # nodes
+LONGEST_CULVERT, LONGEST_MOUTH = 3, 8  # nodes
+OPEN_PX = 24
 BANK_TOP = 0.4  # the share of its steepest slope at which a bank ends
+
+
+def outside_channels(
+    nodes: np.ndarray, normals: np.ndarray, numbers: np.ndarray, rises: np.ndarray, pyramid: np.ndarray
+) -> np.ndarray:
+    """Where a stroke joins two channels without being one: from head to head over dry land, or across open flats."""
+    index = np.arange(len(nodes))[:, None]
+    before = np.maximum(index - SILL_REACH, np.searchsorted(numbers, numbers)[:, None])
+    after = np.minimum(index + SILL_REACH, np.searchsorted(numbers, numbers, "right")[:, None] - 1)
+    around = np.c_[before, after]
+    depth, bankless = nodes["depth"][around].max(1), rises < 0.25 * rises[around].max(1)
+    sill = nodes["bed"] - np.maximum(nodes["bed"][before].min(1), nodes["bed"][after].min(1))
+    outward = (normals * np.maximum(3 * nodes["span"], OPEN_PX))[:, None] * np.linspace(0.1, 1, 10)
+    sides = nodes["at"][:, None] + np.array([outward, -outward])
+    rim = np.where(known_at(pyramid, sides), read_at(pyramid, sides, HEIGHT), np.inf).max(2).min(0) - nodes["bed"]
+    dry = ndimage.binary_opening(bankless & (sill > 0.6 * depth), np.ones(LONGEST_CULVERT + 1))
+    unconfined = ndimage.binary_opening(rim < 0.15 * depth, np.ones(LONGEST_MOUTH + 1))
+    return (dry | unconfined) & known_at(pyramid, nodes["at"]) & ~nodes["routed"]
 
 
 def measure_sections(
