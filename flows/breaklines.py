@@ -1,16 +1,12 @@
 """From a cloud or a raster to 3D break lines."""
 
-from pathlib import Path
-
 from prefect import flow
-from prefect.runtime import flow_run
 
 from data_catalog.lines.breakline_job import open_breaklines
 from data_catalog.lines.breakline_options import BreaklineOptions
 from data_catalog.lines.breakline_result import BreaklineResult
-from data_catalog.options import without_secrets
-from data_catalog.text import printable
 from flows.launch import opened
+from flows.names import run_name
 from flows.parameters import taking
 from infra.artifacts import reporting_progress
 from infra.workers import workers
@@ -19,14 +15,10 @@ from tasks.breaklines_publish import publish_breaklines
 from tasks.terrain.ground import ground_points
 
 
-def _run_name() -> str:
-    return printable(f"Break lines of {Path(without_secrets(str(flow_run.parameters['source']))).name}")
-
-
 @flow(
     name="breaklines",
     description="Find crests, toes and walls in a cloud or a raster, as 3D lines.",
-    flow_run_name=_run_name,
+    flow_run_name=run_name("Break lines", "source"),
     persist_result=False,
 )
 @taking(BreaklineOptions)
