@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-GRID_PX = 200  # as in its manual's example
+GRID_PX, WINDOW_PX = 100, 128  # its most accurate of three settings on the small trial
 MAX_SHIFT_PX = 50  # with its default of 5, it cannot place the strips
 
 
@@ -19,7 +19,8 @@ def main() -> None:
             corrected.append(f"{folder}/{scene.name}")
             COREG_LOCAL(
                 str(trial / "truth" / "reference.tif"), str(scene), GRID_PX, max_shift=MAX_SHIFT_PX, nodata=(0, 0),
-                path_out=corrected[-1], fmt_out="GTIFF", CPUs=2, q=True, progress=False,
+                window_size=(WINDOW_PX, WINDOW_PX), path_out=corrected[-1], fmt_out="GTIFF", CPUs=2, q=True,
+                progress=False,
             ).correct_shifts()  # fmt: skip
         options = "-overwrite -q -r cubic -multi -wo NUM_THREADS=2 -of COG"
         packing = "-co COMPRESS=ZSTD -co LEVEL=1 -co PREDICTOR=YES -co NUM_THREADS=2"

@@ -5,7 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 
 from filelock import FileLock
@@ -71,7 +71,10 @@ class Runtime:
         from prefect.settings import PREFECT_API_URL, temporary_settings
 
         self.url = self.url or self._find_server(chores)
-        with temporary_settings({PREFECT_API_URL: self.url}), quiet_console(self._verbose):
+        settings = (
+            nullcontext() if PREFECT_API_URL.value() == self.url else temporary_settings({PREFECT_API_URL: self.url})
+        )
+        with settings, quiet_console(self._verbose):
             if not self._server:
                 with get_client(sync_client=True, httpx_settings={"timeout": ANSWER_TIMEOUT_S}) as client:
                     if client.api_healthcheck():

@@ -1,5 +1,6 @@
 """Filling a page's template. Whatever is filled in stays text."""
 
+from functools import cache
 from typing import Any
 
 import jinja2
@@ -13,9 +14,14 @@ def _percent(share: float | None) -> str:
     return "–" if share is None else f"{100 * share:.1f}\N{NO-BREAK SPACE}%"
 
 
-def render(template_name: str, /, **values: Any) -> str:
-    """The name counts from this folder, or else from `data_catalog`."""
+@cache
+def _environment() -> jinja2.Environment:
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader(package, ".") for package in (__package__, "data_catalog")])
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters.update(number=_number, percent=_percent)
-    return environment.get_template(template_name).render(**values)
+    return environment
+
+
+def render(template_name: str, /, **values: Any) -> str:
+    """The name counts from this folder, or else from `data_catalog`."""
+    return _environment().get_template(template_name).render(**values)
