@@ -110,15 +110,16 @@ class Bench:
 
 @contextmanager
 def _cluster(workers: int, work: Path) -> Iterator[str]:
-    """Single-threaded worker processes on loopback, which have imported kachel."""
+    """Single-threaded worker processes on loopback, which have loaded kachel and its kernels."""
     from distributed import Client
 
     file = work / "scheduler.json"
     file.unlink(missing_ok=True)
     common = "--scheduler-file", file, "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-    worker = "worker", "--nthreads", 1, "--no-nanny", "--preload", "flows.stages", "--local-directory", work
+    worker = "worker", "--nthreads", 1, "--no-nanny", "--local-directory", work
+    loaded = "--preload", "flows.stages", "--preload", "tasks.warm_up"
     with ExitStack() as stack:
-        for role in [("scheduler", "--port", 0), *[worker] * workers]:
+        for role in [("scheduler", "--port", 0), *[(*worker, *loaded)] * workers]:
             command = list(map(str, [sys.executable, "-m", "dask", *role, *common]))
             environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
             process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL, env=environment))

@@ -33,6 +33,12 @@ CHORES: list[Callable[[], object]] = [
     lambda: by_triangle(Placement.as_claimed(_GRID.centres().ravel()), _GRID),
 ]
 
-if __name__ == "__main__":
+
+def dask_setup(worker: object = None) -> None:
+    """`dask worker --preload tasks.warm_up` calls this."""
     for chore in CHORES:
         chore()
+
+
+if __name__ == "__main__":
+    dask_setup()
