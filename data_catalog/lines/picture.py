@@ -72,7 +72,7 @@ def draw_lines(
 
     west, south, east, north = grid.bounds
     inches = np.maximum(np.array([grid.columns, grid.rows]) / max(grid.shape) * 10, (5, 2))
-    figure = Figure(inches + np.array([0.8, 1.2]), dpi=100 if max(grid.shape) < 800 else 160, layout="constrained")
+    figure = Figure(inches + np.array([0.8, 1.2]), dpi=max(max(grid.shape) / 10, 100), layout="constrained")
     axes = figure.subplots()
     backdrop = hillshade(values, grid.pixel) if shaded else values
     axes.imshow(

@@ -162,3 +162,11 @@ def test_a_line_that_weaves_along_a_join_is_stitched_into_one(offset):
 
 def test_the_order_rises_only_where_equals_meet():
     assert list(strahler([-1, 0, 0, 1, 1, 3, 3])) == [2, 2, 1, 2, 1, 1, 1]
+
+
+def test_creeks_that_leave_a_marsh_are_not_joined_across_the_mud():
+    rows, columns = np.indices(GRID.shape)
+    creeks = np.clip(1 - ((np.abs(columns - 75) - 9) / 3) ** 2, 0, 1) * (rows > 20)
+    heights = np.where(rows < 100, 2 - creeks, 0.9) + np.random.default_rng(0).normal(0, 0.02, GRID.shape)
+    streams = find_channels(heights, GRID)
+    assert (streams.trees, shapely.length(streams.lines).sum()) == (2, pytest.approx(160, abs=16))
