@@ -21,7 +21,7 @@ LOGITS = -7.0, 6.0  # beyond these, a roof share is 0 or 1 to within a byte's st
 
 def _fused(layer: nn.Module) -> nn.Conv2d:
     convolution, norm, _ = layer.children()
-    return fuse_conv_bn_eval(convolution, norm)  # type: ignore[arg-type,return-value]
+    return fuse_conv_bn_eval(convolution, norm)  # type: ignore[type-var,arg-type,return-value]
 
 
 def _on_quads(convolution: nn.Conv2d) -> tuple[Tensor, Tensor]:

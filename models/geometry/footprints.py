@@ -72,7 +72,7 @@ class Footprints:
 
 
 @numba.njit(nogil=True, cache=True)
-def _sum_rows(steps: np.ndarray, most: float, sums: np.ndarray) -> None:
+def _sum_rows(steps: np.ndarray, most: np.float32, sums: np.ndarray) -> None:
     """What rounding leaves behind a roof is dropped, and where footprints overlap the sum stops at `most`."""
     for row in range(len(sums)):
         line, total = sums[row], np.float32(0)

@@ -7,7 +7,7 @@ panel is updated by those to its left (Ng and Peyton's supernodal method).
 
 import hashlib
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -58,7 +58,8 @@ class Normals:
 
     def factorise(self, weights: np.ndarray) -> "Factor":
         values, diagonal = np.zeros(self.panels.offsets[-1], "complex128"), np.empty(len(self.order))
-        _assemble(*self._design, np.asarray(weights, "float64"), *self.panels, values, diagonal)
+        by_row, by_column = self._design
+        _assemble(by_row, by_column, np.asarray(weights, "float64"), *self.panels, values, diagonal)
         _factorise(*self.panels, values, diagonal)
         return Factor(self, values, diagonal)
 
@@ -120,7 +121,7 @@ def _columns_of_factor(starts: np.ndarray, indices: np.ndarray) -> Compressed:
                 rows[ends[k + 1]] = k
             ends[k + 2 - filling] += 1
             for p in range(starts[k], starts[k + 1]):
-                j = np.int64(indices[p])
+                j: Any = np.int64(indices[p])
                 while j < k and seen[j] != k:
                     if parent[j] < 0:
                         parent[j] = k

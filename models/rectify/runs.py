@@ -41,7 +41,7 @@ def _weights(shares: np.ndarray, cubic: bool, weights: np.ndarray) -> None:
 
 
 @numba.njit(inline="always")
-def _dot(weights: np.ndarray, k: int, plane: np.ndarray, at: int) -> float:
+def _dot(weights: np.ndarray, k: np.uint64, plane: np.ndarray, at: np.uint64) -> float:
     # Unsigned indices spare the check for negative ones, which would keep the loop from being vectorised.
     return (
         weights[k] * plane[at]
