@@ -12,7 +12,9 @@ import shapely
 from data_catalog.crs import StatedCrs
 from data_catalog.output_folder import OutputFolder
 from data_catalog.points import HeightPoints, read_height_points
+from data_catalog.remote import Downloads
 from data_catalog.terrain.height_file import HEIGHT_UNITS, stated_height_unit
+from data_catalog.terrain.height_raster import HeightRaster
 from data_catalog.terrain.options import TerrainOptions
 from data_catalog.terrain.sources import Source, Statements, open_sources
 from data_catalog.vectors import read_lines
@@ -22,6 +24,7 @@ from models.geometry.frame import MapFrame, unit_in_metres
 PRODUCTS = ("dtm.vrt", "uncertainty.vrt", "dsm.vrt", "chm.vrt", "report.json", "report.html", "catalog.json")
 MOST_CELLS = 2 * 10**10
 MOST_CELLS_PER_HEIGHT = 10_000
+DEFAULT_CELLS_PER_HEIGHT = 25
 FINEST_DEFAULT_M = 0.25
 ROUND_CELLS_M = (FINEST_DEFAULT_M, 0.5, 1, 2, 5, 10, 20, 50, 100)
 SURFACE_NAME = re.compile(r"(?<![a-z])(dsm|b?dom|mns)(?![a-z])", re.IGNORECASE)
@@ -36,6 +39,7 @@ class TerrainJob:
     breaklines: np.ndarray  # shapely lines in metres
     checkpoints: HeightPoints | None  # in metres
     notes: list[str]
+    unpacked: list[Path]  # the folders of sources that came as zips
 
     @property
     def files(self) -> list[Path]:
@@ -55,11 +59,22 @@ class TerrainJob:
         if self.options.resolution:
             return _given_cell(self.options.resolution, self.frame)
         spacing, source = min(zip(spacings, sources, strict=True), key=lambda pair: pair[0])
-        if source.pixel and source.pixel >= FINEST_DEFAULT_M:
-            same = pyproj.CRS(source.files[0].crs).to_2d().equals(self.frame.crs)
-            cell = source.pixel if same else float(f"{source.pixel:.2g}")
+        first = source.files[0]
+        if isinstance(first, HeightRaster) and source.pixel and source.pixel >= FINEST_DEFAULT_M:
+            is_square = math.isclose(abs(first.right), abs(first.down), rel_tol=1e-9)
+            same = is_square and pyproj.CRS(first.crs).to_2d().equals(self.frame.crs)
+            cell = (
+                abs(first.right) * first.thinning * self.frame.metres_per_unit if same else float(f"{source.pixel:.2g}")
+            )
         else:
             cell = max(size for size in ROUND_CELLS_M if size <= max(1.1 * spacing, FINEST_DEFAULT_M))
+        # A small fine survey must not blow up a large coarse model around it.
+        areas = [each.box.area for each in sources]
+        heights = sum(area / own**2 for area, own in zip(areas, spacings, strict=True))
+        finest = math.sqrt(max(areas) / max(DEFAULT_CELLS_PER_HEIGHT * heights, 10**7))
+        cell = (
+            cell if cell >= finest else min(size for size in (*ROUND_CELLS_M, 2 * math.ceil(finest)) if size >= finest)
+        )
         _check_size(cell, self.sources)
         return cell
 
@@ -76,7 +91,8 @@ def open_terrain(options: TerrainOptions) -> TerrainJob:
     said = Statements(
         options.source_crs, options.height_unit, options.kind, options.accuracy, options.weight, options.quality, others
     )
-    sources = open_sources(options.sources, said, options.crs, notes)
+    downloads = Downloads(out.downloads)
+    sources = open_sources([_unpacked(each, downloads) for each in options.sources], said, options.crs, notes)
     ours = {(out.root / name).resolve() for name in out.ledger()}
     if own := next((file for source in sources for file in source.files if file.path.resolve() in ours), None):
         raise InputError(own.path, "this run would replace it", "Choose another --out.")
@@ -88,7 +104,12 @@ def open_terrain(options: TerrainOptions) -> TerrainJob:
     area = shapely.union_all([source.box for source in sources])
     lines = _read_breaklines(Path(lines_path), options.layer, frame, area, said) if lines_path else np.empty(0, object)
     checks = _read_checkpoints(Path(options.checkpoints), frame, area, said) if options.checkpoints else None
-    return TerrainJob(options, sources, frame, out, lines, checks, notes)
+    return TerrainJob(options, sources, frame, out, lines, checks, notes, list(downloads.origins))
+
+
+def _unpacked(location: str, downloads: Downloads) -> str:
+    is_zip = location.lower().endswith(".zip") and Path(location).is_file()
+    return str(downloads.unpacked(Path(location))) if is_zip else location
 
 
 def _given_cell(resolution: float, frame: MapFrame) -> float:

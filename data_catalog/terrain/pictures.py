@@ -67,7 +67,9 @@ def coloured(values: np.ndarray, low: float, high: float) -> np.ndarray:
 def marked(backdrop: np.ndarray, masks: Iterable[np.ndarray]) -> np.ndarray:
     picture = np.concatenate([110 + 0.55 * backdrop[:3], backdrop[3:]])
     for k, mask in enumerate(masks):
-        picture[:, mask] = np.array([*bytes.fromhex(MARKS[k % len(MARKS)][1:]), 255])[:, None]
+        picture[:, ndimage.binary_dilation(mask) if mask.size > 50_000 and mask.mean() < 0.02 else mask] = np.array(
+            [*bytes.fromhex(MARKS[k % len(MARKS)][1:]), 255]
+        )[:, None]
     return picture
 
 

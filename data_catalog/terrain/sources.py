@@ -162,6 +162,8 @@ def _open(path: Path, said: Statements) -> HeightFile:
     file: HeightFile
     if start.startswith(SIGNATURE):
         file = LasFile.open(path, quality)
+    elif start.startswith((b"PK\3\4", b"\x1f\x8b", b"7z\xbc", b"Rar!")):
+        raise InputError(path, "it is an archive", "Unpack it, and name the files or their folder.")
     elif suffix in (".las", ".laz"):
         raise InputError(path, "it does not begin as a LAS file does", "Copy or download it again.")
     elif suffix in TEXT_SUFFIXES | {".asc"} and not is_grid:
@@ -190,4 +192,4 @@ def _adjoining(files: Sequence[HeightFile], frame: MapFrame, said: Statements) -
         layer[k] = min(set(range(len(taken) + 1)) - taken)
     joins = alike & (layer[first] == layer[second])
     group = connected_components(coo_array((joins[joins], (first[joins], second[joins])), (len(files),) * 2), False)[1]
-    return [tuple(files[k] for k in np.flatnonzero(group == g)) for g in dict.fromkeys(group)]
+    return [tuple(files[k] for k in np.flatnonzero(group == g).tolist()) for g in dict.fromkeys(group)]

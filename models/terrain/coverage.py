@@ -33,14 +33,15 @@ def gap_cells(spacing: float, pixel: float) -> int:
 
 @dataclass(frozen=True)
 class Voids:
-    """Those that data enclose, on a coarse grid over everything."""
+    """Those among the data, on a coarse grid over everything."""
 
     grid: Grid
     cells: np.ndarray
 
     @classmethod
-    def enclosed_by(cls, grid: Grid, occupied: np.ndarray) -> "Voids":
-        filled = ndimage.binary_fill_holes(occupied)
+    def enclosed_by(cls, grid: Grid, occupied: np.ndarray, gap_m: float) -> "Voids":
+        """Bays and channels up to twice `gap_m` wide count as enclosed."""
+        filled = ndimage.binary_fill_holes(closed(occupied, max(int(gap_m / grid.pixel), 1)))
         # The cells on a void's shore are only partly covered by points.
         shore = ndimage.maximum_filter(filled & ~occupied, 3) & ndimage.minimum_filter(filled, 3, mode="constant")
         return cls(grid, (filled & ~occupied) | shore)

@@ -30,13 +30,14 @@ class Cuts:
     @classmethod
     def on(cls, grid: Grid, lines: np.ndarray) -> "Cuts | None":
         """`lines` are shapely's, in metres. None if they all pass the grid by."""
-        near = lines[shapely.intersects(lines, shapely.box(*grid.bounds))]
+        near = lines[shapely.intersects(lines, shapely.box(*grid.bounds)) & (shapely.length(lines) > 0)]
         corners, line = shapely.get_coordinates(
             shapely.segmentize(near, STEP_CELLS * grid.pixel), include_z=True, return_index=True
         )
         xy = as_complex(corners)
         at = grid.to_pixel(xy) - (0.5 + 0.5j)
-        on_grid = (at.real >= 0) & (at.real < grid.columns - 1) & (at.imag >= 0) & (at.imag < grid.rows - 1)
+        on_grid = abs(at.real - grid.columns / 2) < grid.columns / 2 + 2
+        on_grid &= abs(at.imag - grid.rows / 2) < grid.rows / 2 + 2
         step = np.flatnonzero((line[1:] == line[:-1]) & (xy[1:] != xy[:-1]) & on_grid[1:] & on_grid[:-1])
         if not len(step):
             return None
@@ -94,5 +95,6 @@ def _crossed(a: np.ndarray, b: np.ndarray, along_a: np.ndarray, along_b: np.ndar
     passes, crossed = np.floor(a) != np.floor(b), np.zeros(shape, bool)
     whole = np.floor(np.maximum(a, b))[passes]
     along = along_a[passes] + (whole - a[passes]) / (b - a)[passes] * (along_b - along_a)[passes]
-    crossed[whole.astype(int), along.astype(int)] = True
+    on_grid = (whole >= 0) & (whole < shape[0]) & (along >= 0) & (along < shape[1] - 1)
+    crossed[whole[on_grid].astype(int), along[on_grid].astype(int)] = True
     return crossed

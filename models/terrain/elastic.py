@@ -16,7 +16,7 @@ from scipy import ndimage
 from models.geometry.grid import Grid
 from models.terrain.bilinear import Bilinear
 from models.terrain.cuts import Cuts
-from models.terrain.energies import Term
+from models.terrain.energies import Term, tension
 from models.terrain.multigrid import Multigrid, empty_stencil
 from models.terrain.points import joined
 from models.terrain.uncertainty import FAR, MIDDLE, NEAR, precision_from
@@ -29,6 +29,7 @@ HALO_CELLS = 48  # over 10ℓ
 NEIGHBOURHOOD_CELLS = 4.0
 PRIOR_SHARE = 0.05  # of a neighbourhood's usual evidence, which the common curvature counts for
 REWEIGHTINGS = 3
+MESH_ERROR = 0.4  # times s² and the square of u(1 − u) + v(1 − v): what it adds to a point's variance
 CUT_WEIGHT = 1e-4
 TOLERANCE_M = 2e-4
 
@@ -75,10 +76,14 @@ def fit_surface(
         return coarse
     base = coarse.heights if coarse else np.full(grid.shape, np.average(z, weights=prior))
     whole = [np.where(cuts.spanned_by(term), CUT_WEIGHT, 1.0) if cuts else 1.0 for term in terms]
-    count, weights, heights, rows = blurred(design.density(prior > 0), NEIGHBOURHOOD_CELLS), prior, base, whole
+    count, trusted = blurred(design.density(prior > 0), NEIGHBOURHOOD_CELLS), np.ones(len(z))
+    heights, rows = base, whole
+    # How far each point lies from a node, where a mesh cannot follow rough ground.
+    between = MESH_ERROR * (abs(design.u * (1 - design.u)) + abs(design.v * (1 - design.v))).clip(0, 0.5) ** 2
     is_linear = smoothing.weights == "constant" and smoothing.robust == "none"
-    turns = 0 if is_linear else REWEIGHTINGS * (3 if smoothing.robust in ("lower", "upper") else 1)
+    turns = 0 if is_linear else REWEIGHTINGS * (3 if smoothing.robust in ("lower", "upper") else 2 if cuts else 1)
     for turn in range(turns + 1):
+        weights = prior * trusted / (1 + prior * between * design.of(roughness).clip(0))
         density, stencil = design.density(weights), empty_stencil(grid.shape)
         design.add_to(stencil, weights)
         for term, factors in zip(terms, rows, strict=True):
@@ -86,6 +91,8 @@ def fit_surface(
         near = blurred(density, NEIGHBOURHOOD_CELLS / 2)
         hold = (1 / (roughness * INFLUENCE_CELLS**4) - blurred(near, NEIGHBOURHOOD_CELLS)).clip(0) if coarse else 0.0
         stencil[:, 0, 2] += hold
+        for term in tension(1.0) if not coarse and _is_line(points["xy"], grid.pixel) else []:
+            term.add_to(stencil, smoothing.curvature**-2)
         tolerance = TOLERANCE_M if turn == turns else max(0.03 * smoothing.curvature, TOLERANCE_M)
         heights = Multigrid(stencil).solve(design.spread(weights * z) + hold * base, heights, tolerance)
         del stencil
@@ -97,9 +104,18 @@ def fit_surface(
             rows = [w * _row_weights(t.of(heights), smoothing.curvature) for t, w in zip(terms, whole, strict=True)]
         # A sharp edge looks like blunders until the weights have made room for it.
         if turn or smoothing.weights == "constant":
-            weights = prior * _robust_weights((z - design.of(heights)) * np.sqrt(prior), smoothing.robust)
+            deviations = (z - design.of(heights)) * np.sqrt(
+                prior / (1 + prior * between * design.of(roughness).clip(0))
+            )
+            trusted = _robust_weights(deviations, smoothing.robust)
     own = precision_from(density, roughness, slice(NEAR.start if smoothing.is_finest else MIDDLE.start, MIDDLE.stop))
     return Surface(heights, own + (coarse.precision if coarse else precision_from(density, roughness, FAR)))
+
+
+def _is_line(xy: np.ndarray, cell: float) -> bool:
+    """Points on one line leave a plate free to tilt about it."""
+    offsets = xy - xy.mean()
+    return np.mean(abs(offsets) ** 2) - abs(np.mean(offsets**2)) < cell**2 / 4
 
 
 def blurred(field: np.ndarray, cells: float) -> np.ndarray:
@@ -118,9 +134,11 @@ def _local_roughness(
     """The curvature's variance component xᵀRx / t, for each neighbourhood."""
     bending = sum(t.factor * t.at_nodes(w * t.of(heights) ** 2) for t, w in zip(smoothing.terms, whole, strict=True))
     prior, freedom = PRIOR_SHARE * smoothing.freedom, freedom_of(density, before, count)
-    return (blurred(np.asarray(bending), NEIGHBOURHOOD_CELLS) + prior * smoothing.curvature**2) / (
-        blurred(freedom, NEIGHBOURHOOD_CELLS) + prior
+    evidence, usual = blurred(freedom, NEIGHBOURHOOD_CELLS) + prior, smoothing.curvature**2
+    wide, close = (
+        (blurred(np.asarray(bending), cells) + prior * usual) / evidence for cells in (NEIGHBOURHOOD_CELLS, 1.2)
     )
+    return np.minimum(wide, 3 * close + usual / 4)  # a cliff must not roughen the meadow beside it
 
 
 def _row_weights(differences: np.ndarray, curvature: float) -> np.ndarray:

@@ -20,8 +20,8 @@ def indicators(points: np.ndarray, at: np.ndarray, interpolation: Interpolation,
         return np.zeros((len(NAMES), len(at)))
     used = interpolation.of(points, at)[1]
     count = KDTree(as_pairs(points["xy"])).query_ball_point(as_pairs(at), DENSITY_RADIUS * scale, return_length=True)
-    columns = (np.ascontiguousarray(points[name]) for name in ("xy", "z", "weight"))
-    spread, quality, steps = _of_triangles(*columns, np.ascontiguousarray(at), used)
+    xy, z, weight = (np.ascontiguousarray(points[name]) for name in ("xy", "z", "weight"))
+    spread, quality, steps = _of_triangles(xy, z, weight, np.ascontiguousarray(at), used)
     four = np.stack([(count / FULL_COUNT).clip(0, 1), 1 / (1 + spread / scale**4), quality.clip(0, 1), 1 / (1 + steps)])
     four *= (used >= 0).any(1)
     return np.vstack([four, four.prod(0)])

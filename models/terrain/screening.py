@@ -3,12 +3,15 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from models.geometry.grid import as_pairs
+from models.geometry.grid import Grid, as_pairs, bounds_of
+from models.terrain.components import Sample
+from models.terrain.energies import curvature
 from models.terrain.neighbours import local_planes
 from models.terrain.points import Role, lowest_per_cell, select
 
 DEVIATIONS = 4.5
 LEAST_BLUNDER_M = 0.15
+MIXED_SHARE = 0.09  # of points beyond three local deviations. Plain noise has a third of that
 OBJECT_M = 1.0  # what stands lower than this is no sign that a source shows the surface
 
 
@@ -18,11 +21,29 @@ def blunders(points: np.ndarray, spacing: float, deviations: float = DEVIATIONS)
         return np.zeros(len(points), bool)
     residual = points["z"] - planes.height
     deviation = np.maximum(planes.scatter, 1.2 * np.nanmedian(planes.scatter)) * np.sqrt(1 + planes.leverage)
+    mixed = np.mean(abs(residual) > 3 * planes.scatter) > MIXED_SHARE and np.nanmedian(planes.scatter) > LEAST_BLUNDER_M
+    if mixed and deviations <= DEVIATIONS:
+        return _off_the_crowd(points, spacing, float(np.nanmedian(planes.scatter)))
     suspect = np.flatnonzero(abs(residual) > np.maximum(deviations * deviation, LEAST_BLUNDER_M))
     # At a wall or in a ditch, the plane follows one side. A point of the other has company at its own height.
     found = np.zeros(len(points), bool)
     found[suspect] = _company(points, suspect, 2.5 * spacing, abs(residual[suspect]) / 3, planes.slope[suspect]) < 3
     return found
+
+
+def _off_the_crowd(points: np.ndarray, spacing: float, scatter: float) -> np.ndarray:
+    """Where good and bad points mix throughout, a surface is drawn ever closer to where they lie densest."""
+    grid = Grid.covering(bounds_of(points["xy"]), spacing).padded(1)
+    sample = Sample(grid, points["xy"], points["z"].astype("f8"), points["weight"], np.zeros(len(points), int))
+    weights = np.ones(len(points))
+    for width in scatter * np.geomspace(4, 0.2, 10):
+        residual = sample.z - sample.design.of(sample.surface(weights, curvature(), 4.0))
+        far = residual[abs(residual) > 2 * scatter]
+        # If the errors go one way, the truth is on the crowd's other edge.
+        lopsided = np.mean(np.sign(far)) if len(far) else 0.0
+        off = residual / width / np.where(residual * lopsided < 0, 1 + 5 * lopsided**2, 1)
+        weights = 1 / (1 + off**2) ** 2
+    return abs(off) > 2
 
 
 def contradicted(points: np.ndarray, deviation: float, better: np.ndarray, spacing: float) -> np.ndarray:

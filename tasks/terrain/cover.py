@@ -18,6 +18,7 @@ from tasks.terrain.pool import Placed, blocks_of
 
 COVER_VERSION = 1
 MOST_OVERVIEW_CELLS = 2000  # along a side
+WATER_M = 60  # a scanner sees nothing on a river, so a gap of this width is filled even where it is open
 FINEST_OVERVIEW = 2  # in cells
 
 
@@ -31,7 +32,7 @@ def covered(sources: Sequence[Placed], core: Grid) -> np.ndarray:
     found = np.zeros(core.shape, bool)
     for source in sources:
         spacing = source.screened.spacing
-        half, gap = spacing * (0.5 if source.character.is_raster else 1.0), gap_cells(spacing, core.pixel)
+        half, gap = spacing * (0.5 if source.character.is_raster else 2.5), gap_cells(spacing, core.pixel)
         window = core.padded(2 * gap)
         xy = source.within(window.padded(int(half / core.pixel) + 1).bounds)["xy"]
         west, south, east, north = bounds_of_source(source)
@@ -59,7 +60,8 @@ def find_extent(sources: Sequence[Placed], cell: float, out: OutputFolder) -> tu
         masks = spread("Finding the extent", [partial(covered, sources, piece) for piece in pieces])
         for piece, mask in zip(pieces, masks, strict=True):
             occupied[piece.within(overview)] = mask
-        return Voids.enclosed_by(overview, occupied)
+        has_cloud = not all(source.character.is_raster for source in sources)
+        return Voids.enclosed_by(overview, occupied, WATER_M / 2 * has_cloud)
 
     voids = out.remembered("voids", fingerprint(COVER_VERSION, [source.key for source in sources], overview), compute)
     with_points = set(blocks_of(sources, cell, BLOCK_CELLS))

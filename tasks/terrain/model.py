@@ -84,9 +84,9 @@ def _block(plan: Plan, block: Grid, voids: Voids, lines: np.ndarray) -> dict:
     values = np.zeros((plan.store.layers, *block.shape), "f4")
     values[:, *core.within(block)] = np.where(exists, [heights[inner], np.sqrt(variance[inner]), canopy, *extra], 0)
     plan.store.write(block, values)
-    rows, columns = np.flatnonzero(exists.any(1)), np.flatnonzero(exists.any(0))
+    rows, columns = (np.flatnonzero(exists.any(axis)).tolist() for axis in (1, 0))
     return {
-        "filled": core.part(rows[0], columns[0], np.ptp(rows) + 1, np.ptp(columns) + 1),
+        "filled": core.part(rows[0], columns[0], rows[-1] - rows[0] + 1, columns[-1] - columns[0] + 1),
         "cells": exists.sum(),
         "canopy_cells": (exists & np.isfinite(canopy)).sum(),
         "shares": [share[inner][exists].sum(dtype="f8") for share in shares],
@@ -113,7 +113,13 @@ def _shares(sources: Sequence[Placed], points: np.ndarray, window: Grid) -> tupl
 def _gaussian(plan: Plan, window: Grid, points: np.ndarray, on_grid: Surface, cuts: Cuts | None) -> np.ndarray:
     """Bells cannot make an edge, so the grid's flake stays beside break lines."""
     width = max(min(source.character.spacing for source in plan.sources), window.pixel)
-    beta, cells = (window.pixel / plan.level.smoothing.curvature) ** 2, min(2 * width / window.pixel, 10)
+    influence = (
+        8 * plan.level.smoothing.freedom
+    ) ** -0.5  # ℓ in cells. The trend must hold no wave that is to be damped
+    beta, cells = (
+        (window.pixel / plan.level.smoothing.curvature) ** 2,
+        min(max(2 * width / window.pixel, 2.5 * influence), 10),
+    )
     padded = np.pad(on_grid.heights, 30, "reflect", reflect_type="odd")
     trend, rest = blurred(padded, cells)[30:-30, 30:-30], points.copy()
     rest["z"] -= Bilinear.on(window, points["xy"]).of(trend)
@@ -135,5 +141,5 @@ def _inverse_distances(plan: Plan, core: Grid) -> tuple[np.ndarray, list[np.ndar
         close = idw.Interpolation(OPEN_IDW_SPACINGS * scale, *idw.PRESETS[options.gridding], core.pixel / 2)
         on_open_land = close.of(points, at)[0]
         heights = np.where(forest(plan.sources, wide)(at) | np.isnan(on_open_land), heights, on_open_land)
-    found = indicators(points, at, interpolation, scale).reshape(-1, *core.shape) if options.indicators else []
-    return heights.reshape(core.shape), list(found)
+    found = indicators(points, at, interpolation, scale) if options.indicators else np.empty((0, len(at)))
+    return heights.reshape(core.shape), [layer.reshape(core.shape) for layer in found]

@@ -62,7 +62,7 @@ def publish_terrain(
         assets["report"] = file_asset("../report.html", "metadata")
         item = product_item("terrain", report, model.extent.bounds, job.frame, assets, checksums)
         write_catalog(out, [item], keep_earlier=False, subject="A terrain model")
-    out.drop_unused_work(job.files)
+    out.drop_unused_work([*job.files, *job.unpacked])
     _show(report, maps["pictures"]["after"])
     return report
 

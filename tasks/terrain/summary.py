@@ -23,9 +23,7 @@ def summarise(
 ) -> TerrainReport:
     """`rejected` is by rank, and `uncertainty` an overview."""
     surface = model.canopy_cells / model.cells
-    partly = [
-        f"No source shows the surface of {100 * (1 - surface):.0f} % of the area, where dsm.vrt and chm.vrt are empty."
-    ]
+    partly = [f"No source shows the surface of {min(100 * (1 - surface), 99):.0f} % of the area, so dsm.vrt has gaps."]
     order = np.argsort([source.number for source in prepared.placed])
     return TerrainReport(
         kachel_version=RELEASE,

@@ -33,7 +33,7 @@ def _write(store: ChunkStore, sets: Mapping[str, TileSet], out: OutputFolder, st
     layers = read_layers(store, tile)
     if np.isnan(layers[0]).all():
         return None
-    content = fingerprint(hashlib.sha256(layers).hexdigest(), dict(sets))
+    content = fingerprint(hashlib.sha256(layers.data).hexdigest(), dict(sets))
     for name, kind in sets.items():
         if is_missing(kind, tile, content, out.root):
             file = version_name(kind.name(tile), content) if staged else kind.name(tile)

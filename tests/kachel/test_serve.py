@@ -238,7 +238,7 @@ def test_prefect_yaml_gives_the_same_deployments_and_a_worker_runs_them(served, 
     prefect("work-pool", "create", "kachel", "--type", "process")
     prefect("deploy", "--all")
     ours = deployed(f"{served.address}/api", served.workspace.root)
-    assert set(ours) == {"mosaic", "orbit-pass", "sweep", "plan-passes"}
+    assert set(ours) == {"mosaic", "terrain", "ground", "breaklines", "channels", "orbit-pass", "sweep", "plan-passes"}
     assert deployed(server, tmp_path) == ours
     prefect("deployment", "run", "orbit-pass/orbit-pass")
     prefect("worker", "start", "--pool", "kachel", "--run-once")

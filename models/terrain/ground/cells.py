@@ -1,6 +1,6 @@
 """What all ground filters work on: the lowest point of each cell, once low outliers are out of the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,8 @@ from models.terrain.points import lowest_per_cell
 
 FINEST_CELL_M = 1.0
 OUTLIERS_PER_CELL = 2
+NOISE_PER_SPACING = 0.4  # the most that is believed
+CLOSED_CANOPY_M = 0.25
 PIT_M, PIT_DEVIATIONS = 0.5, 5
 COMPANY = 4  # a low point with so many others at its level, itself included, is a ditch or an alley
 BORDER = 7  # empty cells on each side, so that looking around needs no checks
@@ -30,10 +32,19 @@ class LowestPoints:
     z: np.ndarray
     slope: np.ndarray  # of the plane through each one's neighbours, east + i·north
     scatter: np.ndarray  # of the neighbours about that plane
+    noise: float
 
     @classmethod
     def of(cls, xy: np.ndarray, z: np.ndarray, spacing: float) -> "LowestPoints":
-        side = cell_size(spacing)
+        """Where even the smoothest cells are too rough for noise, the canopy is closed, and larger cells find gaps."""
+        side, loudest = cell_size(spacing), max(NOISE_PER_SPACING * spacing, 0.05)
+        low = cls._in_cells(xy, z, side)
+        if low.noise > max(loudest, CLOSED_CANOPY_M):
+            low = cls._in_cells(xy, z, 2 * side)
+        return replace(low, noise=min(low.noise, loudest))
+
+    @classmethod
+    def _in_cells(cls, xy: np.ndarray, z: np.ndarray, side: float) -> "LowestPoints":
         grid, z, usable = Grid.covering(bounds_of(xy), side).padded(BORDER + 1), z.astype("f8"), np.ones(len(z), bool)
         chosen = lowest_per_cell(xy, z, side)
         planes = local_planes(xy[chosen], z[chosen], side)
@@ -55,7 +66,9 @@ class LowestPoints:
             rest = np.flatnonzero(usable)
             chosen = chosen[~low] if turn == OUTLIERS_PER_CELL else rest[lowest_per_cell(xy[rest], z[rest], side)]
             cells = _cells(grid, xy[chosen])
-        return cls(grid, chosen, xy[chosen], z[chosen], np.nan_to_num(slope[cells]), np.nan_to_num(scatter[cells]))
+        slope, scatter = np.nan_to_num(slope[cells]), np.nan_to_num(scatter[cells])
+        noise = 1.9 * float(np.quantile(scatter, 0.1))  # the smoothest tenth is bare ground or roof
+        return cls(grid, chosen, xy[chosen], z[chosen], slope, scatter, noise)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -75,11 +88,6 @@ class LowestPoints:
         """Each cell with the height of the nearest point."""
         nearest = ndimage.distance_transform_edt(self.numbers < 0, return_distances=False, return_indices=True)
         return self.z[self.numbers[*nearest]]
-
-    @cached_property
-    def noise(self) -> float:
-        """From the smoothest tenth of the cells, which is bare ground or roof in all but closed forest."""
-        return 1.9 * float(np.quantile(self.scatter, 0.1))
 
 
 def _cells(grid: Grid, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
