@@ -117,7 +117,7 @@ class Reference:
                 offset = Affine.translation(block.column, block.row)
                 marked += _polygons(valid & (values.data != 0), offset)
                 known += _polygons(valid, offset)
-            matrix = np.reshape(_transform(dataset), (3, 3))
+            matrix = np.reshape(tuple(_transform(dataset)), (3, 3))
         regions = np.array([_united(marked), _united(known)])
         placed = shapely.transform(shapely.segmentize(regions, 64), lambda xy: xy @ matrix[:2, :2].T + matrix[:2, 2])
         here, covered = shapely.make_valid(self._in_frame(placed, frame), method="structure", keep_collapsed=False)

@@ -106,7 +106,7 @@ def _in_parents(strokes: Strokes) -> np.ndarray:
     inside = np.zeros(len(strokes.nodes), bool)
     for stroke, side in np.argwhere(strokes.parents >= 0):
         path = strokes.path(stroke, side)
-        inside[path[: _mouth(strokes, path, strokes.parents[stroke, side])[0]]] = True
+        inside[path[: _mouth(strokes, path, int(strokes.parents[stroke, side]))[0]]] = True
     return inside
 
 

@@ -7,7 +7,8 @@ watches only a kernel's own file: after changing an `inner` function in another,
 import numba
 from numba.extending import register_jitable
 
-kernel = numba.njit(nogil=True, cache=True, error_model="numpy", _nrt=False)  # called from Python
+# Called from Python.
+kernel = numba.njit(nogil=True, cache=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
 inner = register_jitable(
     error_model="numpy", _nrt=False, no_cfunc_wrapper=True
 )  # plain Python, unless a kernel calls it

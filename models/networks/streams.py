@@ -39,7 +39,7 @@ def as_streams(graph: Graph, pixel: float, has_heights: bool = True) -> Streams:
     for chain in graph.chains():
         leaving[chain[0]].append(chain)
         leaving[chain[-1]].append(chain[::-1])
-    paths, downstream, tree = [], [], []
+    paths, downstream, tree = list[np.ndarray](), list[int](), list[int]()
     for number, outlet in enumerate(_outlets(graph, leaving, has_heights), 1):
         waiting = [(leaving[outlet][0], -1)]
         while waiting:

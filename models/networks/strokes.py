@@ -33,7 +33,7 @@ class Strokes:
 
 def find_strokes(graph: Graph) -> Strokes:
     paths = _continued(graph)
-    resampled, owners, first = [], {}, 0
+    resampled, owners, first = [], dict[int, int](), 0
     for path in paths:
         nodes = graph.nodes[path]
         along = np.r_[0, np.cumsum(np.abs(np.diff(nodes["at"])))]
