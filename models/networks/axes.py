@@ -114,7 +114,7 @@ def _with_ends(strokes: Strokes, rises: np.ndarray, pyramid: np.ndarray) -> Grap
     """Tributaries run straight on to their parent's axis. Free ends stop with their banks, or with the data."""
     nodes, kept, mouths = strokes.nodes, np.ones(len(strokes.nodes), bool), []
     for stroke, side in np.ndindex(strokes.parents.shape):
-        path, parent = strokes.path(stroke, side), strokes.parents[stroke, side]
+        path, parent = strokes.path(stroke, side), int(strokes.parents[stroke, side])
         if parent >= 0:
             cut, near = _mouth(strokes, path, parent)
             if nodes["routed"][parent]:
