@@ -159,7 +159,7 @@ def main() -> None:
             others, seconds = np.subtract(_foreign_cpu(), before)
             results[row] = found | {
                 "repeats": 1 if row == "files" else bench.repeats,
-                "busy_cores": max(others / seconds, 0),
+                "busy_cores": max(float(others / seconds), 0),
             }
             print(speed_page.table({row: results[row]}), end="\n\n", flush=True)
         if not arguments.no_page:

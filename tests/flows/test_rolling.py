@@ -135,7 +135,7 @@ def test_two_runs_never_write_at_once(tmp_path, server):
 def test_replanning_makes_no_duplicates_and_follows_new_elements(tmp_path, server):
     workspace = prepared(tmp_path, "area = 'area.gpkg'\nsatellites = 'cube.json'\noff_nadir = 50\nmin_sun = -90\n")
     write_polygons(tmp_path / "area.gpkg", [shapely.box(600_000, 5_400_000, 630_000, 5_430_000)])
-    deployment = deployments(tmp_path)[1].apply()
+    deployment = next(own for own in deployments(tmp_path) if own.name == "orbit-pass").apply()
 
     def planned(**elements):
         (tmp_path / "cube.json").write_text(
