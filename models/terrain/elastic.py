@@ -108,6 +108,7 @@ def fit_surface(
                 prior / (1 + prior * between * design.of(roughness).clip(0))
             )
             trusted = _robust_weights(deviations, smoothing.robust)
+    density = design.density(prior * trusted)
     own = precision_from(density, roughness, slice(NEAR.start if smoothing.is_finest else MIDDLE.start, MIDDLE.stop))
     return Surface(heights, own + (coarse.precision if coarse else precision_from(density, roughness, FAR)))
 

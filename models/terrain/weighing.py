@@ -59,7 +59,6 @@ def ranking(characters: Sequence[Character], stated: Sequence[float | None]) -> 
 def compared(xy: np.ndarray, differences: np.ndarray, own: Character, reference_error: float) -> Trust:
     """From a source's differences to the reference. Means over 4 × 4 points show what neighbours share."""
     kept = abs(differences) <= 10 * robust_deviation(differences)
-    reference_error *= 0.7  # it is a rough figure, and must not explain the source's errors away
     variance = max(float(np.mean(differences[kept] ** 2)) - reference_error**2, 0.0)
     means = cell_means(as_points(xy[kept], differences[kept]), 4 * own.spacing)
     count = float(np.mean(means["weight"]))

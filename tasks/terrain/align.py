@@ -195,7 +195,11 @@ def _trust(comparison: _Comparison, overlaps: list[Overlap]) -> Trust:
     known = np.isfinite(off)
     if known.sum() < FEWEST_PROBES:
         return source.trust
-    trust = compared(xy[known], off[known], source.character, best.error(best.curvature))
+    # The reference's own error is a rough figure. A source that proves itself gets the benefit of the doubt.
+    doubted, trust, credited = (
+        compared(xy[known], off[known], source.character, share * best.error(best.curvature))
+        for share in (0.4, 0.7, 1.2)
+    )
 
     def both(block: Grid) -> np.ndarray:
         theirs, own = comparison.reference(block), comparison.probes(block, 10**9)
@@ -212,11 +216,11 @@ def _trust(comparison: _Comparison, overlaps: list[Overlap]) -> Trust:
     if factor < 1:
         # A few coarse heights can spoil a void by bad luck, so one that has proved nothing counts for less there.
         doubt = 3 if not factor and source.character.spacing > 4 * comparison.reference_spacing else 1
-        return replace(trust, deviation=doubt * trust.deviation, factor=factor)
+        return replace(trust, deviation=doubt * trust.deviation, factor=factor, systematic=doubted.systematic)
     # Its errors are plain noise, so variance components of both together may settle its weight.
     bounds = np.array([1, 0.8]), np.array([1, 2.0])
     joint = estimate_components(samples[:2], curvature(), Components(np.ones(2), comparison.curvature), *bounds)
-    return replace(trust, deviation=trust.deviation * float(joint.noise[1]))
+    return replace(trust, deviation=trust.deviation * float(joint.noise[1]), systematic=credited.systematic)
 
 
 def _withheld(samples: Sequence[Sample], roughness: float, factor: float) -> np.ndarray:

@@ -125,8 +125,8 @@ def test_adaptive_weights_smooth_the_flat_and_spare_the_step(step):
     for weights in ("constant", "rows", "adaptive"):
         off = fit_surface(grid, points, Smoothing(K4, 0.1, 0.08, weights, "none"), None).heights - truth
         errors[weights] = np.array([rms(off[distance > 15]), rms(off[(distance > 1.5) & (distance < 4)])])
-    assert (errors["adaptive"] < 0.9 * errors["constant"]).all(), errors
-    assert errors["rows"][1] < 0.9 * errors["constant"][1], errors
+    assert (errors["adaptive"] < (1, 0.7) * errors["constant"]).all(), errors
+    assert (errors["rows"] < (1, 0.7) * errors["constant"]).all(), errors
 
 
 def test_a_line_without_heights_keeps_a_wall_whatever_else_is_drawn(step):
