@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from data_catalog.options import Options
+from data_catalog.options import MosaicOptions, Options
 
 FLOWS = {
-    "MosaicOptions": ("flows.mosaic:mosaic", "data_catalog.opening:open_job"),
     "TerrainOptions": ("flows.terrain:terrain", "data_catalog.terrain.job:open_terrain"),
     "GroundOptions": ("flows.ground:ground", "data_catalog.terrain.ground_job:open_ground"),
     "BreaklineOptions": ("flows.breaklines:breaklines", "data_catalog.lines.breakline_job:open_breaklines"),
@@ -14,6 +13,8 @@ FLOWS = {
 
 
 def run_flow(options: Options, verbose: bool) -> Any:
-    from flows.launch import run
+    from flows.launch import run, run_mosaic
 
+    if isinstance(options, MosaicOptions):
+        return run_mosaic(options, verbose)
     return run(*FLOWS[type(options).__name__], options, verbose)

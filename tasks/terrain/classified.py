@@ -19,9 +19,9 @@ from data_catalog.terrain.stac import file_asset, product_item
 from data_catalog.text import printable
 from infra import artifacts, progress
 from models.terrain.points import Role
+from tasks.checksums import checksums_of
 from tasks.step import step
 from tasks.terrain import figures
-from tasks.terrain.publish import checksums_of
 from tasks.terrain.read import FILE_BITS
 
 

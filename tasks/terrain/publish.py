@@ -1,18 +1,15 @@
 """The step that writes what users open."""
 
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from data_catalog.fingerprints import file_stamp, fingerprint
 from data_catalog.lines.breakline_output import write_breaklines
-from data_catalog.output_folder import OutputFolder
 from data_catalog.publication import Publication
 from data_catalog.report.markdown import as_text, table
 from data_catalog.report.templates import render
-from data_catalog.stac_items import checksum, raster_asset, write_catalog
+from data_catalog.stac_items import raster_asset, write_catalog
 from data_catalog.terrain import pictures
 from data_catalog.terrain.job import TerrainJob
 from data_catalog.terrain.model import TerrainModel
@@ -23,7 +20,8 @@ from infra import artifacts, progress
 from models.breaklines.lines import BreakLine
 from models.geometry.grid import Grid
 from models.terrain.points import Role
-from tasks.step import spread_once, step
+from tasks.checksums import checksums_of
+from tasks.step import step
 from tasks.terrain import figures
 from tasks.terrain.align import Prepared
 from tasks.terrain.pool import SOURCE_BITS
@@ -65,13 +63,6 @@ def publish_terrain(
     out.drop_unused_work([*job.files, *job.unpacked])
     _show(report, maps["pictures"]["after"])
     return report
-
-
-def checksums_of(paths: Iterable[Path], out: OutputFolder) -> dict[Path, str]:
-    calls = {
-        path: (out.work("checksum", fingerprint(path, file_stamp(path))), partial(checksum, path)) for path in paths
-    }
-    return dict(zip(calls, spread_once("Taking checksums", list(calls.values())), strict=True))
 
 
 def _rejected(prepared: Prepared, pool: PointStore, grid: Grid) -> tuple[list[int], list[np.ndarray]]:

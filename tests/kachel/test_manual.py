@@ -1,0 +1,79 @@
+"""The manual's examples, run as they are written on files of the names that they use."""
+
+import re
+import shlex
+import shutil
+
+import geopandas
+import numpy as np
+import pytest
+import shapely
+import typer
+from typer.testing import CliRunner
+
+from benchmarks.height_sources import CORNER, UTM, write_heights
+from benchmarks.terrain import dike_cloud
+from kachel.cli import app
+from models.breaklines.scenes import dike
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These need a served workspace, a cluster or PyTorch, and are run by the tests of those.
+ELSEWHERE = {"unattended.md", "cluster.md", "detector.md"}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("kachel ")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_commands_parse(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+    for name, *arguments in commands(page):
+        typer.main.get_command(app).commands[name].make_context(name, arguments)
+
+
+@pytest.fixture(scope="module")
+def files(delivery, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("manual")
+    shutil.copytree(delivery["scenes"][0].parent, folder / "scenes")
+    shutil.copy(delivery["footprints"], folder / "buildings.gpkg")
+    truth, _ = dike_cloud(folder / "survey.laz", 1, size=100)
+    for name in ("lidar", "tiles"):
+        (folder / name).mkdir()
+        shutil.copy(folder / "survey.laz", folder / name)
+    truth.raster(folder / "stereo.tif", lift=1)
+    truth.raster(folder / "national.tif", pixel=10)
+    write_heights(folder / "dtm.tif", truth.heights, truth.grid)
+    xy = truth.places(np.random.default_rng(0), 0.002)
+    np.savetxt(folder / "checks.csv", np.c_[xy.real, xy.imag, truth.at(xy)], "%.3f", ",", header="x,y,z", comments="")
+    edges = [shapely.LineString(line[:, :2] + (CORNER.real, CORNER.imag)) for line in dike(1, size=100).lines()]
+    for name in ("sketch.gpkg", "surveyed.shp"):
+        geopandas.GeoSeries(edges, crs=UTM).to_file(folder / name)
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page.name not in ELSEWHERE and (commands(page) or blocks(page, "python"))],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run(server, files, monkeypatch, page):
+    monkeypatch.chdir(files)
+    for arguments in commands(page):
+        result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        assert (files / arguments[arguments.index("--out") + 1]).exists()
+    for code in blocks(page, "python"):
+        exec(code, {"heights": np.sin(np.arange(100) / 9), "vertices": np.c_[np.arange(40), np.sin(np.arange(40) / 5)]})
