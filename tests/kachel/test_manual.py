@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import shapely
 import typer
+from PIL import Image
 from typer.testing import CliRunner
 
 from benchmarks.height_sources import CORNER, UTM, write_heights
@@ -58,8 +59,9 @@ def files(delivery, tmp_path_factory):
     xy = truth.places(np.random.default_rng(0), 0.002)
     np.savetxt(folder / "checks.csv", np.c_[xy.real, xy.imag, truth.at(xy)], "%.3f", ",", header="x,y,z", comments="")
     edges = [shapely.LineString(line[:, :2] + (CORNER.real, CORNER.imag)) for line in dike(1, size=100).lines()]
-    for name in ("sketch.gpkg", "surveyed.shp"):
+    for name in ("sketch.gpkg", "surveyed.shp", "official.shp"):
         geopandas.GeoSeries(edges, crs=UTM).to_file(folder / name)
+    Image.fromarray((80 * (truth.heights - truth.heights.min())).clip(0, 255).astype("u1")).save(folder / "leaf.png")
     return folder
 
 
