@@ -154,7 +154,7 @@ def _bands(batches: Iterable[Rings], scratch: Path) -> Iterator[tuple[np.ndarray
         if len(records):
             files.append([scratch / f"run{len(files)}-{part}.npy" for part in range(3)])
             for path, values in zip(files[-1], (records, vertices, np.r_[0, np.cumsum(records["count"])]), strict=True):
-                np.save(path, values)
+                save_array(path, values)
             samples.append(records["box"][::100, 1].copy())
     edges = np.sort(np.concatenate(samples))[BAND_RINGS // 100 :: BAND_RINGS // 100]
     for band in itertools.pairwise([-np.inf, *edges, np.inf]) if files else ():
