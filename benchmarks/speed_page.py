@@ -173,7 +173,7 @@ def rewrite(results: dict) -> None:
     if "tenfold" in results:
         blocks["extrapolated"] = extrapolation(results)
     for name, block in blocks.items():
-        text = re.sub(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", f"\n{block}\n\n", text)
+        text = re.sub(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", f"\n{block}\n\n", text, count=1)
     PAGE.write_text(text, "utf-8")
     if "warp" in results:
         plot(results)
