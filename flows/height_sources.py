@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from data_catalog.terrain.job import TerrainJob
+from data_catalog.terrain.job import TerrainJob, check_spread
 from data_catalog.terrain.point_store import PointStore
 from data_catalog.terrain.sources import Source
 from models.errors import InputError
@@ -20,6 +20,8 @@ def prepare_sources(job: TerrainJob) -> Prepared:
     options, out, sources, notes = job.options, job.out, list(job.sources), list(job.notes)
     sources, stores = _with_heights(job, sources, notes)
     cell = job.cell_for(sources, [store.only(Role.GROUND).spacing for store in stores])
+    for source, store in zip(sources, stores, strict=True):
+        check_spread(source, store, cell)
     while True:
         screened = [screen(store, cell, bool(options.preset), options.robust != "none", out) for store in stores]
         placed, lonely, surface = _tie_all(job, sources, rank_sources(sources, screened, cell, out), cell)

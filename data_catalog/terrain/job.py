@@ -16,7 +16,8 @@ from data_catalog.remote import Downloads
 from data_catalog.terrain.height_file import HEIGHT_UNITS, stated_height_unit
 from data_catalog.terrain.height_raster import HeightRaster
 from data_catalog.terrain.options import TerrainOptions
-from data_catalog.terrain.sources import Source, Statements, open_sources
+from data_catalog.terrain.point_store import PointStore
+from data_catalog.terrain.sources import FARTHEST_M, Source, Statements, open_sources
 from data_catalog.vectors import read_lines
 from models.errors import InputError
 from models.geometry.frame import MapFrame, unit_in_metres
@@ -123,6 +124,17 @@ def _check_size(cell: float, sources: list[Source]) -> None:
         limits = f"{MOST_CELLS:.0e} cells, and {MOST_CELLS_PER_HEIGHT:,} for each height"
         cause = f"cells of {cell:g} m would make {cells:.1e} from {heights:,} heights. The limits are {limits}"
         raise InputError("--resolution", cause, "Give a coarser one in metres, and check the sources for stray points.")
+
+
+def check_spread(source: Source, store: PointStore, cell: float) -> None:
+    """Only reading finds a stray point, such as one at 0, 0."""
+    west, south, east, north = store.bounds
+    width, height = east - west, north - south
+    if max(width, height) > FARTHEST_M and width * height / cell**2 > min(
+        MOST_CELLS, MOST_CELLS_PER_HEIGHT * store.count
+    ):
+        cause = f"its points are scattered over {width / 1000:,.0f} × {height / 1000:,.0f} km, so some must be stray"
+        raise InputError(source.files[0].path, cause, "Remove those with wrong coordinates, such as 0, 0.")
 
 
 def _prepared(source: Source, cell: float) -> Source:

@@ -28,6 +28,7 @@ SPELLINGS = {
 }
 CURE = "Write one point a line as x y z, or name the columns in a header."
 SEPARATORS = ";\t| ,"  # the comma last, since it may be the decimal mark
+TOTALS = {"total", "totals", "sum", "summe", "gesamt"}
 HEAD_BYTES = 2**18
 MOST_TITLE_LINES = 50
 NUMBER = re.compile(r"[-+−]?(\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
@@ -90,7 +91,7 @@ class TextCloud(HeightFile):
         rows = []
         for number, line in enumerate(lines, first):
             cells, where = _split(line, self.separator), f"{self.path}, line {number}"
-            if not any(cells) or line.lstrip().startswith(("#", "//")) or line.strip("\ufeff \t\n") in header:
+            if not any(cells) or _is_remark(cells) or line.strip("\ufeff \t\n") in header:
                 continue
             if len(cells) > len(self.names) or (len(cells) < len(self.names) and self.separator == " "):
                 raise InputError(where, f"it has {len(cells)} cells, and other lines {len(self.names)}", CURE)
@@ -152,9 +153,14 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
+def _is_remark(cells: list[str]) -> bool:
+    """A comment, or a spreadsheet's row of totals."""
+    return cells[0].startswith(("#", "//")) or any(cell.casefold() in TOTALS for cell in cells)
+
+
 def _is_point(cells: list[str]) -> bool:
     numbers = sum(bool(NUMBER.fullmatch(cell)) and not cell.endswith(",") for cell in cells)
-    return numbers >= 3 and not cells[0].startswith(("#", "//"))
+    return numbers >= 3 and not _is_remark(cells)
 
 
 def _layout(path: Path, lines: list[str]) -> tuple[str, int]:

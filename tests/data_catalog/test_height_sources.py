@@ -64,6 +64,7 @@ TEXTS = {
     "a count first": table(" ", "4").encode(),
     "blank rows and comments": table(";").replace("\n", "\n\n# checked\n;;\n").encode(),
     "quoted": ('"' + table('","').replace("\n", '"\n"'))[:-1].encode(),
+    "totals": (table(",", "name,x,y,z", "pxyz") + "Total,2400031.75,21600033.25,1202.875\n").encode(),
     "old Mac": table(newline="\r").encode(),
 }
 

@@ -168,6 +168,14 @@ def test_duplicate_and_collinear_points_give_their_height(tmp_path, offsets):
     assert (np.nanmin(heights), np.nanmax(heights)) == pytest.approx((12, 12), abs=0.01)
 
 
+def test_a_stray_point_in_a_long_text_is_refused(tmp_path):
+    xy = HILLS.places(np.random.default_rng(0), 1)
+    xy[13_001] = 0
+    np.savetxt(tmp_path / "a.xyz", np.c_[xy.real, xy.imag, HILLS.at(xy)], "%.3f")
+    with pytest.raises(InputError, match="stray"):
+        fused([tmp_path / "a.xyz"], tmp_path / "out", source_crs=UTM, kind="terrain")
+
+
 def test_a_low_figure_of_merit_removes_points(tmp_path):
     xy = HILLS.places(np.random.default_rng(0), 0.5)
     failed = abs(xy - HILLS.grid.centre) < 6
