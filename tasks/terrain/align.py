@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from data_catalog.fingerprints import fingerprint
 from data_catalog.output_folder import OutputFolder
@@ -13,26 +12,21 @@ from data_catalog.terrain.point_store import PointStore
 from data_catalog.terrain.sources import Source
 from infra.workers import spread
 from models.geometry.grid import Grid
-from models.terrain.alignment import LARGEST_SHIFT_M, Overlap, PlanShift, differences, plan_shift
+from models.terrain.alignment import Overlap, PlanShift, differences, plan_shift
 from models.terrain.components import Components, Sample, estimate_components
-from models.terrain.coverage import painted
 from models.terrain.energies import curvature
-from models.terrain.points import Role, cell_means, joined, select
+from models.terrain.points import Role, cell_means, joined
 from models.terrain.relation import Relation, relation
-from models.terrain.warp import Warp, fit_warp, square_levels
+from models.terrain.warp import Warp, fit_warp
 from models.terrain.weighing import FACTORS, Trust, compared, proven_factor, ranking, withheld_errors
 from tasks.step import spread_once, step
-from tasks.terrain.pool import SOURCE_BITS, Placed, blocks_of, pooled
+from tasks.terrain.comparison import FEWEST_PROBES, WINDOW_CELLS, Comparison
+from tasks.terrain.pool import Placed
 from tasks.terrain.samples import as_sample, character_of, fullest
 from tasks.terrain.screen import Screened
 
 ALIGN_VERSION = 1
-WINDOW_CELLS = 128
-WINDOWS = 16
 WEIGHING_WINDOWS = 4
-MOST_READ_CELLS = 1024  # of the output, along a window's side
-PROBES_PER_WINDOW = 5000
-FEWEST_PROBES = 12
 LEVEL_SPACINGS, LEAST_LEVEL_M = 8, 16.0  # the side of the squares in which the warp is measured
 
 
@@ -70,80 +64,6 @@ def rank_sources(
 
 
 @dataclass(frozen=True)
-class _Comparison:
-    """One source against the better ones together, whose surface is gridded as finely as the two can tell."""
-
-    source: Placed
-    better: Sequence[Placed]
-    cell: float
-
-    @property
-    def reference_spacing(self) -> float:
-        return min(other.character.spacing for other in self.better)
-
-    @property
-    def spacing(self) -> float:
-        return max(self.reference_spacing, self.source.character.spacing)
-
-    @property
-    def step(self) -> int:
-        return max(1, round(self.reference_spacing / 1.5 / self.cell), round(self.spacing / 6 / self.cell))
-
-    @property
-    def curvature(self) -> float:
-        return self.better[0].character.curvature * self.step * self.cell
-
-    def blocks(self, size: int) -> list[Grid]:
-        side, size = self.step * self.cell, max(min(size, MOST_READ_CELLS // self.step), 16)
-        theirs = set(blocks_of(self.better, side, size))
-        return [block for block in self.source.blocks(side, size) if block in theirs]
-
-    def reference(self, window: Grid) -> np.ndarray:
-        pieces = replace(window.finer(self.step), pixel=self.cell).pieces(MOST_READ_CELLS // 2)
-        parts = [select(p, p["role"] == Role.GROUND) for p in (pooled(self.better, piece) for piece in pieces)]
-        return joined([cell_means(part, window.pixel) if self.step > 1 else part for part in parts])
-
-    def probes(self, block: Grid, most: int = PROBES_PER_WINDOW) -> np.ndarray:
-        pieces = replace(block.finer(self.step), pixel=self.cell).pieces(MOST_READ_CELLS)
-        parts = (self.source.within(piece.bounds, Role.GROUND) for piece in pieces)
-        points = joined([cell_means(part, block.pixel) if self.step > 1 else part for part in parts])
-        return select(points, np.sort(np.random.default_rng(0).permutation(len(points))[:most]))
-
-    def overlap(self, block: Grid, margin_m: float = 0.0, most: int = PROBES_PER_WINDOW) -> Overlap | None:
-        window = block.padded(int(min(margin_m / block.pixel, 24)) + 6)
-        probes, reference = self.probes(block, most), self.reference(window)
-        if not len(probes) or len(reference) < 3:
-            return None
-        sample = replace(as_sample(reference, block.pixel), grid=window)
-        reach, rank = np.zeros(window.shape, bool), reference["index"] >> SOURCE_BITS
-        for k, other in enumerate(self.better):
-            half = max(other.character.spacing, block.pixel) * (0.6 if other.character.is_raster else 1.2)
-            reach |= painted(window, reference["xy"][rank == k], half)
-        heights = np.where(
-            ndimage.binary_closing(reach) | reach, sample.surface(sample.weight, curvature(), self.curvature), np.nan
-        )
-        found = Overlap(window, heights, probes["xy"].copy(), probes["z"].astype("f8"))
-        return found if np.isfinite(differences([found])).any() else None
-
-    def overlaps(self) -> list[Overlap]:
-        blocks, found = self.blocks(WINDOW_CELLS), list[Overlap]()
-        order = np.random.default_rng(0).permutation(len(blocks))
-        for first in range(0, min(len(blocks), 8 * WINDOWS), WINDOWS):
-            if len(found) < WINDOWS / 2:
-                calls = [partial(self.overlap, blocks[k], LARGEST_SHIFT_M / 4) for k in order[first : first + WINDOWS]]
-                found += filter(None, spread("Comparing the sources", calls))
-        return found if found and np.isfinite(differences(found)).sum() >= FEWEST_PROBES else []
-
-    def levels(self, side: float, block: Grid) -> np.ndarray:
-        """The source's height above the reference, square by square."""
-        most = int(100 * (block.columns * block.pixel / side + 1) ** 2)
-        probes = self.probes(block, most)
-        overlap = self.overlap(block, most=most)
-        probes["z"], probes["weight"] = differences([overlap]) if overlap else np.nan, 1
-        return square_levels(select(probes, np.isfinite(probes["z"])), side)
-
-
-@dataclass(frozen=True)
 class Tie:
     """What comparing one source with the better ones gave."""
 
@@ -156,7 +76,7 @@ def tie_source(
     source: Placed, better: Sequence[Placed], cell: float, align: bool, is_stated: bool, out: OutputFolder
 ) -> Tie:
     """`relation` is None for a source that overlaps none of the better ones."""
-    comparison = _Comparison(source, better, cell)
+    comparison = Comparison(source, better, cell)
 
     def compute() -> tuple:
         if not (overlaps := comparison.overlaps()):
@@ -164,9 +84,9 @@ def tie_source(
         found, placed = relation(overlaps), source
         if align and found.is_comparable:
             placed = replace(placed, plan=plan_shift(overlaps, comparison.spacing))
-            placed = replace(placed, warp=_warp(_Comparison(placed, better, cell)))
+            placed = replace(placed, warp=_warp(Comparison(placed, better, cell)))
         if found.is_comparable and not is_stated:
-            placed = replace(placed, trust=_trust(_Comparison(placed, better, cell), overlaps))
+            placed = replace(placed, trust=_trust(Comparison(placed, better, cell), overlaps))
         return found, placed.plan, placed.warp, placed.trust
 
     key = fingerprint(ALIGN_VERSION, source.key, [other.key for other in better], cell, align, is_stated)
@@ -174,7 +94,7 @@ def tie_source(
     return Tie(found, replace(source, plan=plan, warp=warp, trust=trust, is_aligned=bool(found and align)))
 
 
-def _warp(comparison: _Comparison) -> Warp:
+def _warp(comparison: Comparison) -> Warp:
     side = max(LEVEL_SPACINGS * comparison.spacing, LEAST_LEVEL_M)
     blocks = comparison.blocks(2 * WINDOW_CELLS)
     side = max(side, np.sqrt(len(blocks)) * blocks[0].columns * blocks[0].pixel / 160)
@@ -188,7 +108,7 @@ def _warp(comparison: _Comparison) -> Warp:
     )
 
 
-def _trust(comparison: _Comparison, overlaps: list[Overlap]) -> Trust:
+def _trust(comparison: Comparison, overlaps: list[Overlap]) -> Trust:
     source, best = comparison.source, comparison.better[0].character
     xy = np.concatenate([overlap.xy for overlap in overlaps]) + source.plan.shift
     off = differences(overlaps, source.plan.shift) - source.warp.at(xy)
