@@ -22,6 +22,11 @@ def parse_crs(text: str, flag: str) -> pyproj.CRS:
         raise InputError(flag, f"{text!r} is not a known CRS", "Give a code such as EPSG:25832.") from None
 
 
+def short_name(crs: str) -> str:
+    system = pyproj.CRS(crs)
+    return ":".join(system.to_authority() or ()) or system.name
+
+
 class StatedCrs:
     """The values of `--source-crs`: a CRS for files that lack one, or FILE=CRS for one that misstates it."""
 

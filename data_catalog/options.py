@@ -70,7 +70,8 @@ class Options(BaseModel):
                 close = difflib.get_close_matches(name, cls.model_fields, 1)
                 cure = f"Did you mean {close[0]}?" if close else "See --help for those there are."
                 raise InputError(subject, "there is no such option", cure) from None
-            cause = "it is missing" if first["type"] == "missing" else f"{first['input']!r} will not do. {first['msg']}"
+            why = "It is not a plain number" if first["type"] in ("float_parsing", "int_parsing") else first["msg"]
+            cause = "it is missing" if first["type"] == "missing" else f"{first['input']!r} will not do. {why}"
             raise InputError(subject, cause, f"It takes: {cls.model_fields[name].description}") from None
 
     def for_the_record(self) -> dict[str, Any]:
@@ -204,7 +205,9 @@ class PassOptions(Options):
 
 
 class CatalogOptions(Options):
-    folder: Location = option(".", "A mosaic's folder or a workspace. By default the current one.", "DIR")
+    folder: Location = option(
+        ".", "The folder of a mosaic or terrain model, or a workspace. By default the current one.", "DIR"
+    )
     area: str | None = option(None, "Only what touches west,south,east,north in degrees, or a vector file.", "AREA")
     since: str | None = option(None, "Only what was taken from then on, such as 2026-03-01.", "TIME")
     until: str | None = option(None, "Only what was taken up to then.", "TIME")

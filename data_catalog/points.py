@@ -101,6 +101,7 @@ class HeightPoints:
     positions: np.ndarray  # x + i·y, in the CRS that was asked for
     heights: np.ndarray  # as the file gives them
     source_crs: str | None
+    north_first: bool = False
 
 
 def read_height_points(path: Path, crs: str | None, stated: StatedCrs, near: Bounds | None = None) -> HeightPoints:
@@ -121,11 +122,12 @@ def read_height_points(path: Path, crs: str | None, stated: StatedCrs, near: Bou
     columns = ("longitude", "latitude", "z") if in_degrees else ("x", "y", "z")
     x, y, z = np.array([[parse_number(cells.get(c, ""), where, c) for c in columns] for where, cells in rows]).T
     positions = x + 1j * y
+    axes = Axes()
     if own:
         axes = Axes.of(bounds_of(positions), own, near and bounds_in(near, crs or own, own))
         positions = reproject(axes.to_crs(positions), own, crs or own)
     names = [printable(cells.get("id") or str(count)) for count, (_, cells) in enumerate(rows, 1)]
-    return HeightPoints(names, positions, z, source)
+    return HeightPoints(names, positions, z, source, axes.swapped)
 
 
 def _guess_height_columns(rows: list[list[str]]) -> list[str | None] | None:

@@ -82,17 +82,23 @@ def _entries(folder: Path) -> Iterator[Entry]:
     if path is None:
         if is_workspace:
             return
-        raise InputError(folder, "there is no catalog.json here", "Name the --out of a mosaic, or a workspace.")
+        raise InputError(
+            folder, "there is no catalog.json here", "Name the --out of a mosaic or terrain model, or a workspace."
+        )
     try:
         items = list(pystac.Catalog.from_file(path).get_items())
     except (pystac.STACError, pystac.STACTypeError, ValueError, KeyError, OSError):
-        raise InputError(path, "it is not a complete STAC catalog", "Run the mosaic again, to rewrite it.") from None
+        raise InputError(
+            path,
+            "it is not a complete STAC catalog",
+            "Name the folder of a mosaic or terrain model. If this is one, make it again.",
+        ) from None
     for item in items:
         facts, span = item.properties, item.common_metadata
         start, end = span.start_datetime or item.datetime, span.end_datetime or item.datetime
         assert start and end
-        placement = facts.get("kachel:placement", {})
-        error = placement.get("expected_error_m") or facts.get("kachel:accuracy", {}).get("rmse_m")
+        placement, accuracy = facts.get("kachel:placement", {}), facts.get("kachel:accuracy", {})
+        error = placement.get("expected_error_m") or accuracy.get("rmse_m") or accuracy.get("median_uncertainty_m")
         remark = placement.get("reason") or (f"about {error:.2f} m" if error else "")
         outline = shapely.geometry.shape(item.geometry) if item.geometry else None
         name, kind, status = (printable(str(facts.get(key, ""))) for key in ("title", "kachel:kind", "kachel:status"))

@@ -31,5 +31,4 @@ def ground(options: GroundOptions) -> GroundResult:
             if not has_heights(points := read_heights(job.source, out, use_classes=False)):
                 raise no_heights(job.source)
             filtered = filter_ground(points, out, options.method)
-            write_cloud(job, filtered)
-            return publish_ground(job, filtered)
+            return publish_ground(job, filtered, write_cloud(job, filtered))

@@ -43,6 +43,8 @@ def open_ground(options: GroundOptions) -> GroundJob:
     if not first.crs:
         notes.append(f"{first.path.name} states no CRS, so its coordinates were taken to be metres.")
     out = FileOutput.checked(Path(options.out), [".laz", ".las"], [file.path for file in files], is_ours)
+    if out.path.exists():
+        notes.append(f"{out.path.name} replaces the result of an earlier run.")
     for suffix in (REPORT, ITEM):
         out.check_beside(suffix, _mentions_kachel)
     return GroundJob(

@@ -23,6 +23,7 @@ from models.errors import InputError
 from models.geometry.frame import MapFrame, unit_in_metres
 
 PRODUCTS = ("dtm.vrt", "uncertainty.vrt", "dsm.vrt", "chm.vrt", "report.json", "report.html", "catalog.json")
+FEWEST_CELLS = 50
 MOST_CELLS = 2 * 10**10
 MOST_CELLS_PER_HEIGHT = 10_000
 DEFAULT_CELLS_PER_HEIGHT = 25
@@ -105,6 +106,8 @@ def open_terrain(options: TerrainOptions) -> TerrainJob:
     area = shapely.union_all([source.box for source in sources])
     lines = _read_breaklines(Path(lines_path), options.layer, frame, area, said) if lines_path else np.empty(0, object)
     checks = _read_checkpoints(Path(options.checkpoints), frame, area, said) if options.checkpoints else None
+    if checks and checks.north_first:
+        notes.append(f"{others[-1].name} fits the sources only with north before east, and was read so.")
     return TerrainJob(options, sources, frame, out, lines, checks, notes, list(downloads.origins))
 
 
@@ -120,6 +123,9 @@ def _given_cell(resolution: float, frame: MapFrame) -> float:
 def _check_size(cell: float, sources: list[Source]) -> None:
     cells = shapely.union_all([source.box for source in sources]).area / cell**2
     heights = sum(file.count for source in sources for file in source.files)
+    if cells < FEWEST_CELLS and heights > FEWEST_CELLS * max(cells, 10):
+        cause = f"cells of {cell:g} m would make only about {math.ceil(cells)} from {heights:,} heights"
+        raise InputError("--resolution", cause, "Give it in metres, or leave it out.")
     if cells > min(MOST_CELLS, max(MOST_CELLS_PER_HEIGHT * heights, 10**7)):
         limits = f"{MOST_CELLS:.0e} cells, and {MOST_CELLS_PER_HEIGHT:,} for each height"
         cause = f"cells of {cell:g} m would make {cells:.1e} from {heights:,} heights. The limits are {limits}"

@@ -41,8 +41,9 @@ def check_mergeable(files: Sequence[HeightFile]) -> None:
 
 def write_classified(
     path: Path, files: Sequence[HeightFile], roles: Callable[[int], np.ndarray], advance: Callable[[], None]
-) -> None:
-    """`roles` gives those of a file's points, by the file's number."""
+) -> int:
+    """`roles` gives those of a file's points, by the file's number. Returns how many points have class 2."""
+    ground = 0
     header = _header_for_text(files) if isinstance(files[0], TextCloud) else _header_like(files)
     header.generating_software = f"kachel {RELEASE}"
     # Python's own file, so that a full disk raises an error that says so.
@@ -56,9 +57,11 @@ def write_classified(
                 points.classification = _classes(np.asarray(points.classification), own[done : done + len(points)])
                 writer.write_points(points)
                 done += len(points)
+                ground += int((np.asarray(points.classification) == GROUND).sum())
                 advance()
         if header.evlrs:
             writer.write_evlrs(header.evlrs)
+    return ground
 
 
 def _classes(before: np.ndarray, roles: np.ndarray) -> np.ndarray:

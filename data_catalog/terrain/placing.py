@@ -8,7 +8,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from data_catalog.crs import StatedCrs, parse_crs
+from data_catalog.crs import StatedCrs, parse_crs, short_name
 from data_catalog.points import TEXT_SUFFIXES
 from data_catalog.terrain.height_file import FOOT, HeightFile
 from data_catalog.terrain.height_raster import HeightRaster
@@ -43,7 +43,7 @@ def with_crs(
         near = [other.crs for other in placed if other.crs and box.intersects(shapely.box(*other.own_bounds))]
         if guess := next(iter(near), crs and parse_crs(crs, "--crs").to_wkt()):
             placed[k] = replace(file, crs=pyproj.CRS(guess).to_2d().to_wkt())
-            notes.append(f"{file.path.name} states no CRS, and was taken to be in {pyproj.CRS(guess).to_2d().name}.")
+            notes.append(f"{file.path.name} states no CRS, and was taken to be in {short_name(str(placed[k].crs))}.")
         _check(placed[k], is_own=False)
     return placed
 

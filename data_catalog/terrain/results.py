@@ -46,7 +46,7 @@ class SourceReport(BaseModel):
     def summary(self) -> str:
         shifts = {"east": self.shift_east_m, "north": self.shift_north_m, "up": self.shift_up_m}
         moved = ", ".join(f"{metres:+.2f} m {way}" for way, metres in shifts.items() if metres is not None)
-        text = f"{self.name}: noise {self.noise_m:.2f} m, share {100 * self.share:.0f} %"
+        text = f"{self.name}: noise {self.noise_m:.2f} m, share {100 * self.share:.1f} %"
         return (
             text
             + f", moved {moved}" * bool(moved)

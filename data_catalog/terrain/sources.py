@@ -24,8 +24,13 @@ from models.errors import InputError
 from models.geometry.frame import MapFrame
 
 Kind = Literal["terrain", "surface"]
+VECTORS = "Give LAS, LAZ, text or a GeoTIFF. A file of lines goes to --breaklines of kachel terrain."
 TEXT_SUFFIXES = {".xyz", ".txt", ".csv", ".tsv", ".pts", ".dat"}
 SUFFIXES_IN_FOLDERS = {".las", ".laz", ".xyz", ".tif", ".tiff", ".asc", ".bil", ".img", ".hgt", ".jp2"}
+NO_HEIGHTS = {
+    **dict.fromkeys((".hdr", ".prj", ".tfw", ".xml", ".lax"), "Name the file beside it that holds the heights."),
+    **dict.fromkeys((".shp", ".geojson", ".fgb", ".gml"), VECTORS),
+}
 MOST_POINTS = 2 * 10**10
 MOST_SOURCES = 32
 FARTHEST_M = 100_000
@@ -164,12 +169,19 @@ def _open(path: Path, said: Statements) -> HeightFile:
         file = LasFile.open(path, quality)
     elif start.startswith((b"PK\3\4", b"\x1f\x8b", b"7z\xbc", b"Rar!")):
         raise InputError(path, "it is an archive", "Unpack it, and name the files or their folder.")
+    elif suffix in NO_HEIGHTS:
+        raise InputError(path, "it is neither a cloud nor a raster", NO_HEIGHTS[suffix])
     elif suffix in (".las", ".laz"):
         raise InputError(path, "it does not begin as a LAS file does", "Copy or download it again.")
     elif suffix in TEXT_SUFFIXES | {".asc"} and not is_grid:
         file = TextCloud.open(path, quality)
     else:
-        file = HeightRaster.open(path, quality)
+        try:
+            file = HeightRaster.open(path, quality)
+        except InputError:
+            if suffix == ".gpkg":  # which may hold a raster too
+                raise InputError(path, "it holds no raster of heights", VECTORS) from None
+            raise
     unit = said.choice("height_unit", path, list(HEIGHT_UNITS))
     return replace(file, height_unit=HEIGHT_UNITS[unit]) if unit else file
 

@@ -26,8 +26,8 @@ from tasks.terrain.read import FILE_BITS
 
 
 @step("Write the cloud")
-def write_cloud(job: GroundJob, store: PointStore) -> None:
-    """The roles return to the files' order through a byte for each point on disk."""
+def write_cloud(job: GroundJob, store: PointStore) -> int:
+    """Returns the count of class 2. The roles regain the files' order through a byte for each point on disk."""
     files, counts = job.source.files, np.zeros(len(job.source.files), int)
     for batch in store.each_batch():
         np.maximum.at(counts, batch["index"] >> FILE_BITS, (batch["index"] & 2**FILE_BITS - 1) + 1)
@@ -38,18 +38,18 @@ def write_cloud(job: GroundJob, store: PointStore) -> None:
         roles[starts[batch["index"] >> FILE_BITS] + (batch["index"] & 2**FILE_BITS - 1)] = batch["role"]
     total = sum(math.ceil(file.count / BATCH_POINTS) for file in files) if isinstance(files[0], LasFile) else None
     with progress.step("Writing the cloud", total) as advance, job.out.writing() as temporary:
-        write_classified(temporary, files, lambda number: roles[starts[number] : starts[number + 1]], advance)
+        return write_classified(temporary, files, lambda number: roles[starts[number] : starts[number + 1]], advance)
 
 
 @step("Publish")
-def publish_ground(job: GroundJob, store: PointStore) -> GroundResult:
+def publish_ground(job: GroundJob, store: PointStore, in_class_two: int) -> GroundResult:
     out, ground = job.out, store.only(Role.GROUND)
     report = GroundReport(
         kachel_version=RELEASE,
         parameters=job.options.for_the_record(),
         notes=[printable(note) for note in job.notes],
         points=store.count,
-        ground=ground.count,
+        ground=in_class_two,
         noise=store.only(Role.NOISE).count,
         spacing_m=store.spacing,
     )

@@ -40,12 +40,10 @@ def publish_terrain(
     with progress.step("Publishing"):
         counts, masks = _rejected(prepared, pool, grid)
         report = summarise(job, prepared, model, counts, uncertainty, lines)
-        before = figures.of_points(prepared.stores[0], grid, prepared.stores[0].spacing)
+        before, shown = _before(prepared, grid, terrain)
         in_order = [masks[source.rank - 1] for source in report.sources]
         maps = figures.maps(grid, before, terrain, in_order, uncertainty=uncertainty, canopy=canopy)
-        page = render(
-            "terrain/report.html.j2", title="Terrain report", report=report, before=report.sources[0].name, **maps
-        )
+        page = render("terrain/report.html.j2", title="Terrain report", report=report, before=shown, **maps)
         publication.publish(out, rolling=False)
         pairs = zip(publication.vrts, publication.tile_sets, strict=True)
         assets = {Path(name).stem: raster_asset(name, kind, publication.extent) for name, kind in pairs}
@@ -59,10 +57,21 @@ def publish_terrain(
             for_people.write_text(page, "utf-8")
         assets["report"] = file_asset("../report.html", "metadata")
         item = product_item("terrain", report, model.extent.bounds, job.frame, assets, checksums)
+        item["properties"]["kachel:accuracy"] = {"median_uncertainty_m": report.median_uncertainty_m}
         write_catalog(out, [item], keep_earlier=False, subject="A terrain model")
     out.drop_unused_work([*job.files, *job.unpacked])
     _show(report, maps["pictures"]["after"])
     return report
+
+
+def _before(prepared: Prepared, grid: Grid, terrain: np.ndarray) -> tuple[np.ndarray, str]:
+    """The first source, on top of the next ones if it would be only a speck. Also their names."""
+    heights, names = np.full(grid.shape, np.nan), []
+    for source, store in zip(prepared.sources, prepared.stores, strict=True):
+        if np.isfinite(heights).sum() < np.isfinite(terrain).sum() / 2:
+            heights = np.where(np.isnan(heights), figures.of_points(store, grid, store.spacing), heights)
+            names.append(source.name)
+    return heights, " over ".join(names)
 
 
 def _rejected(prepared: Prepared, pool: PointStore, grid: Grid) -> tuple[list[int], list[np.ndarray]]:

@@ -1,8 +1,8 @@
 """The figures of a terrain model's report."""
 
 import numpy as np
-import pyproj
 
+from data_catalog.crs import short_name
 from data_catalog.fingerprints import RELEASE
 from data_catalog.points import HeightPoints
 from data_catalog.terrain.job import TerrainJob
@@ -15,6 +15,7 @@ from models.terrain.points import Role, cell_keys
 from tasks.terrain.align import Prepared
 
 MOST_LISTED = 20
+CONTRADICTED = "The check points are off by more than the stated uncertainty. The first source, or they, may be biased."
 NO_SURFACE = "No source shows the surface, so dsm.vrt and chm.vrt are empty."
 
 
@@ -25,19 +26,22 @@ def summarise(
     surface = model.canopy_cells / model.cells
     partly = [f"No source shows the surface of {min(100 * (1 - surface), 99):.0f} % of the area, so dsm.vrt has gaps."]
     order = np.argsort([source.number for source in prepared.placed])
+    checks = _check(job.checkpoints, model) if job.checkpoints else None
+    contradicted = [CONTRADICTED] if checks and checks.count >= 10 and checks.within_two_sigma < 0.75 else []
     return TerrainReport(
         kachel_version=RELEASE,
         parameters=job.options.for_the_record(),
         notes=[printable(note) for note in prepared.notes]
+        + contradicted
         + ([NO_SURFACE] if not surface else partly * (surface < 0.99)),
-        crs=pyproj.CRS(job.crs).name,
+        crs=short_name(job.crs),
         pixel_m=prepared.cell,
         cells=model.cells,
         median_uncertainty_m=float(np.nanmedian(uncertainty)),
         surface_share=surface,
         breaklines=lines,
         sources=[_source(prepared, rank, rejected[rank], model.shares[rank]) for rank in order],
-        checkpoints=_check(job.checkpoints, model) if job.checkpoints else None,
+        checkpoints=checks,
     )
 
 

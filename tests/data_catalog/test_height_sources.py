@@ -184,6 +184,8 @@ def test_adjoining_tiles_are_one_source_and_two_surveys_two(tmp_path):
     ("options", "cause"),
     [
         ({"resolution": 0.00001}, "cells of 1e-05 m would make"),
+        ({"resolution": 100}, "cells of 100 m would make only about 2 from 900"),
+        ({"sources": "far.prj"}, "far.prj: it is neither a cloud nor a raster"),
         ({"accuracy": "b.tif=0.5"}, "no input is called b.tif"),
         ({"accuracy": {"a.tif": "good"}}, "not a positive number"),
         ({"kind": "a.tif=dtm"}, "one of: terrain, surface"),
@@ -195,8 +197,9 @@ def test_adjoining_tiles_are_one_source_and_two_surveys_two(tmp_path):
 )
 def test_mistakes_are_answered_before_any_work(tmp_path, monkeypatch, options, cause):
     monkeypatch.chdir(tmp_path)
-    write_raster("a.tif", np.ones((20, 20), "f4"))
+    write_raster("a.tif", np.ones((30, 30), "f4"))
     write_raster("far.tif", np.ones((20, 20), "f4"), north_up(CORNER + 500_080j))
+    (tmp_path / "far.prj").write_text("PROJCS")
     (tmp_path / "far.csv").write_text("x,y,z\n610000,5400000,1\n")
     with pytest.raises(InputError, match=cause):
         open_terrain(TerrainOptions.checked(None, **{"sources": "a.tif", "out": "out"} | options))
