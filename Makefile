@@ -2,6 +2,7 @@
 PYTHON ?= python3
 UV := $(or $(shell command -v uv),.tools/bin/uv)
 BIN := .venv/bin
+SIDE_BY_SIDE := --numprocesses 2 --dist loadfile
 BENCH_WORK ?= /tmp/kachel-bench
 REPEATS ?= 3
 
@@ -11,10 +12,10 @@ demo: install
 	$(BIN)/kachel demo
 
 test: install
-	$(BIN)/pytest -m "not slow"
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "not slow"
 
 test-slow: install
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m slow
 
 lint: install
 	$(BIN)/ruff check .

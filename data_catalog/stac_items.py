@@ -23,10 +23,10 @@ EXTENSIONS = [
     f"https://stac-extensions.github.io/{name}/schema.json"
     for name in ("projection/v2.0.0", "file/v2.1.0", "raster/v1.1.0", "eo/v1.1.0")
 ]
+# VRT has none, and odc-stac would not take an asset of type XML for a raster.
 MEDIA_TYPES = {
     **dict.fromkeys((".tif", ".tiff"), "image/tiff; application=geotiff"),
     ".jp2": "image/jp2",
-    ".vrt": "application/xml",
     ".las": "application/vnd.las",
     ".laz": "application/vnd.laszip",
     ".gpkg": "application/geopackage+sqlite3",

@@ -91,7 +91,9 @@ class TerrainResult(TerrainReport):
         """A lazy, chunked raster with its CRS."""
         import rioxarray
 
-        return rioxarray.open_rasterio(self.out / f"{layer}.vrt", chunks=True, masked=True).squeeze(drop=True)  # type: ignore[union-attr,return-value]
+        return rioxarray.open_rasterio(self.out / f"{layer}.vrt", chunks={"x": 1024, "y": 1024}, masked=True).squeeze(
+            drop=True
+        )  # type: ignore[union-attr,return-value]
 
     def summary(self) -> str:
         lines = [
