@@ -22,8 +22,7 @@ STAGES = {
     "Ties and links": ("Choosing where", "Measuring", "Checking ties", "Tying"),
     "Adjusting": ("Choosing the stiffness", "Adjusting"),
     "Clouds, tone and seams": ("Finding clouds", "Finding their", "Comparing tone", "Drawing"),
-    "Writing tiles": ("Writing tiles",),
-    "Checking the cadastre": ("Checking the cadastre",),
+    "Tiles, and checking the cadastre": ("Writing tiles", "Checking the cadastre"),
     "Publishing": ("Taking checksums", "Publishing"),
     BETWEEN: (),
 }

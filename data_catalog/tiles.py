@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 from affine import Affine
 from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.enums import ColorInterp
@@ -57,10 +58,10 @@ class TileSet:
         profile = {
             "width": tile.columns, "height": tile.rows, "count": len(values), "dtype": self.dtype,
             "crs": self.crs, "transform": self.transform(tile), "nodata": self.nodata,
-            "compress": "zstd", "level": 1, "predictor": "yes", "overview_resampling": self.overviews,
         }  # fmt: skip
+        packing = {"compress": "zstd", "level": 1, "predictor": "yes", "overview_resampling": self.overviews}
         with MemoryFile() as memory:
-            with memory.open(driver="COG", **profile) as dataset:
+            with rasterio.open("", "w+", driver="MEM", **profile) as dataset:
                 dataset.write(values)
                 dataset.colorinterp = [ColorInterp[band.colour] for band in self.bands]
                 dataset.descriptions = [band.description for band in self.bands]
@@ -68,6 +69,8 @@ class TileSet:
                 if any(band.unit for band in self.bands):
                     dataset.units = [band.unit or "" for band in self.bands]
                 dataset.update_tags(**{TAG: json.dumps({"format_version": TILE_FORMAT_VERSION, "content": content})})
+                # Unlike the closing of a COG that was opened for writing, this releases the GIL.
+                rasterio.shutil.copy(dataset, memory.name, driver="COG", **packing)
             return bytes(memory.getbuffer())
 
     def vrt(self, extent: Grid, files: Mapping[Grid, str]) -> str:

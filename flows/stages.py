@@ -8,6 +8,8 @@ from data_catalog.outcome import Composition, Positions
 from data_catalog.plans import Clouds
 from data_catalog.report.model import MosaicReport
 from data_catalog.views import Placed
+from infra.workers import alongside
+from models.matching.disagreements import Disagreements
 from models.matching.ties import Foothold, Refusal
 from models.membrane.placement import Placement
 from tasks.adjust import adjust_scenes
@@ -60,11 +62,16 @@ def compose(
     cadastre: Cadastre | None,
     superseded: Sequence[Positions] = (),
 ) -> MosaicReport:
-    job, scenes, disagreements = positions.job, positions.scenes, None
+    job, scenes = positions.job, positions.scenes
     tones = tones_of(scenes, comparisons) if job.options.balance else {}
-    tiles = rectify_tiles(job, scenes, seams.plan, tones)
-    if cadastre and job.options.adjust and job.recency is None:
-        disagreements = compare_with_cadastre(job, scenes, cadastre, seams.plan)
+
+    def compare() -> Disagreements | None:
+        wanted = job.options.adjust and job.recency is None
+        return compare_with_cadastre(job, scenes, cadastre, seams.plan) if cadastre and wanted else None
+
+    with alongside(compare) as compared:
+        tiles = rectify_tiles(job, scenes, seams.plan, tones)
+    disagreements = compared.result()
     composition = Composition(
         tones, seams.cloud_shares, seams.cloud_before, tiles.pixels_by_scene, tiles.cloudy_pixels, disagreements
     )

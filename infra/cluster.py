@@ -1,10 +1,12 @@
 """A `dask.distributed` cluster: reaching it, checking its workers, and running calls without ever hanging."""
 
+import asyncio
+import operator
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,10 @@ from models.errors import ClusterError, InputError, KachelError
 
 CONNECT_TIMEOUT_S = 10
 WORKER_TIMEOUT_S = 90
+FETCH_TIMEOUT_S = 20
 IN_FLIGHT = 2000
+GATHER_EVERY_S = 0.25
+LAST_FEW = 8  # when these are done, the rest mostly is too
 
 
 @contextmanager
@@ -73,20 +78,23 @@ def run_all(client: Client, calls: Sequence[Callable[[], Any]], advance: Callabl
     """Results are fetched as they come, so a worker that dies takes nothing finished with it."""
     results: list[Any] = [None] * len(calls)
     running: dict[Any, int] = {}
-    sent, staffed = 0, time.monotonic()
+    sent, staffed, name = 0, time.monotonic(), uuid.uuid4().hex
     try:
         while running or sent < len(calls):
-            while sent < len(calls) and len(running) < IN_FLIGHT:
-                running[client.submit(calls[sent], pure=False, priority=-sent)], sent = sent, sent + 1
-            with client.as_current():
-                try:
-                    for future in wait(list(running), 2, "FIRST_COMPLETED").done:
-                        results[running[future]] = future.result(2)
-                        del running[future]
-                        advance()
-                    staffed = time.monotonic()
-                except TimeoutError:
-                    staffed = time.monotonic() if client.nthreads() else staffed
+            # Each message costs the scheduler milliseconds, so calls go out and results come back in batches.
+            if sent < len(calls) and len(running) <= IN_FLIGHT // 2:
+                numbers = range(sent, min(sent + IN_FLIGHT // 2, len(calls)))
+                keys = [f"kachel-{name}{k:09}" for k in numbers]
+                futures = client.map(operator.call, calls[sent : numbers.stop], key=keys, priority=-sent)
+                running, sent = running | dict(zip(futures, numbers, strict=True)), numbers.stop
+                del futures
+            with client.as_current(), suppress(TimeoutError):
+                wait(list(running)[-LAST_FEW:], GATHER_EVERY_S)
+            done = [future for future in running if future.done()]
+            for future, result in zip(done, _fetched(client, done), strict=False):
+                results[running.pop(future)] = result
+                advance()
+            staffed = time.monotonic() if done or client.nthreads() else staffed
             if time.monotonic() - staffed > WORKER_TIMEOUT_S:
                 raise ClusterError(
                     f"The cluster has had no worker for {WORKER_TIMEOUT_S} s. Start one and run again: it resumes."
@@ -103,3 +111,15 @@ def run_all(client: Client, calls: Sequence[Callable[[], Any]], advance: Callabl
     finally:
         for future in running:
             future.release()
+
+
+def _fetched(client: Client, done: list[Any]) -> list[Any]:
+    """Nothing, if their worker has just died and they must be computed again."""
+    try:
+        return client.sync(_gather, client, done) if done else []
+    except TimeoutError:
+        return []
+
+
+async def _gather(client: Client, done: list[Any]) -> list[Any]:
+    return await asyncio.wait_for(client.gather(done, asynchronous=True), FETCH_TIMEOUT_S)

@@ -25,6 +25,13 @@ def importing() -> Iterator[None]:
 
 
 @cache
+def settle_worker() -> None:
+    """A cluster's worker has imported us by its first call, and need not search those objects again either."""
+    gc.freeze()
+    reuse_freed_arrays()
+
+
+@cache
 def reuse_freed_arrays() -> None:
     """glibc hands each large array back to the kernel, which then has to clear its pages for the next one."""
     if platform.libc_ver()[0] == "glibc":

@@ -41,6 +41,18 @@ def heard_by(listener: Listener) -> Iterator[None]:
 
 
 @contextmanager
+def unseen() -> Iterator[None]:
+    """For work beside that which is shown. A log file still gets its lines, since those do not overwrite each other."""
+    console = _console.get()
+    tokens = _listener.set(None), _console.set(None if console and console.is_terminal else console)
+    try:
+        yield
+    finally:
+        _listener.reset(tokens[0])
+        _console.reset(tokens[1])
+
+
+@contextmanager
 def step(label: str, total: int | None = None) -> Iterator[Callable[[], None]]:
     """Yields a function to call after each piece."""
     listener, done = _listener.get() or (lambda *_: None), itertools.count(1)

@@ -1,9 +1,9 @@
 """Spreading chunks over Dask: local threads by default, or a `dask.distributed` cluster."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from infra import progress
-from infra.memory import reuse_freed_arrays
+from infra.memory import settle_worker
 
 Result = TypeVar("Result")
 _cluster: ContextVar[Callable | None] = ContextVar("cluster", default=None)
@@ -50,11 +50,23 @@ def spread(label: str, calls: Iterable[Callable[[], Result]]) -> list[Result]:
             pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def alongside(call: Callable[[], Result]) -> Iterator[Future[Result]]:
+    """Runs a step beside those within, to fill the time in which they leave a core idle. Its progress is not shown."""
+
+    def unseen() -> Result:
+        with progress.unseen():
+            return call()
+
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(copy_context().run, unseen)
+
+
 class _Opaque:
     def __init__(self, call: Callable[[], Any]) -> None:
         self.call = call
 
 
 def _run(opaque: _Opaque) -> Any:
-    reuse_freed_arrays()  # here, so that it reaches a cluster's workers too
+    settle_worker()  # here, so that it reaches a cluster's workers too
     return opaque.call()

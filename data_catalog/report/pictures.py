@@ -1,6 +1,8 @@
 """The report's pictures: the close look before and after, and the whole mosaic with its sources."""
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from models.compose.tone import Tone
 from models.geometry.grid import Grid, as_pairs, bounds_of
 from models.membrane.least_squares import REJECTED_BELOW
 
+MOST_OPEN_TILES = 16
 CLOSE_PX = 224
 OVERVIEW_PX = 1100
 PREVIEW_PX = 600
@@ -39,7 +42,8 @@ def read_tiles(
     rows, columns = (
         first + np.arange(0, size, step) for first, size in ((window.row, window.rows), (window.column, window.columns))
     )
-    for tile in grids:
+
+    def read(tile: Grid) -> None:
         own_rows, own_columns = (
             np.flatnonzero((at >= first) & (at < first + tiles.size))
             for at, first in ((rows, tile.row), (columns, tile.column))
@@ -55,6 +59,9 @@ def read_tiles(
                 for at, first in ((rows[own_rows], tile.row), (columns[own_columns], tile.column))
             )
             result[:, own_rows[:, None], own_columns] = values[:, y[:, None], x]
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_OPEN_TILES)) as pool:
+        list(pool.map(read, grids))
     return result
 
 
