@@ -23,11 +23,23 @@ slow = pytest.mark.slow
 PREFECT = str(Path(sys.executable).with_name("prefect"))
 
 
+class Patient(httpx.HTTPTransport):
+    """While its SQLite database is busy, Prefect answers 503 and expects another try, as its own client makes."""
+
+    def handle_request(self, request):
+        for _ in range(20):
+            if (response := super().handle_request(request)).status_code != 503:
+                break
+            response.close()
+            time.sleep(0.5)
+        return response
+
+
 class Served:
     def __init__(self, process, workspace):
         self.process, self.workspace = process, workspace
         self.address = process.stdout.readline().split()[-1]
-        self.api = httpx.Client(base_url=f"{self.address}/api", timeout=60)
+        self.api = httpx.Client(base_url=f"{self.address}/api", timeout=60, transport=Patient())
 
     def runs(self, flow, *state_types):
         found = self.api.post(
@@ -39,9 +51,10 @@ class Served:
         return self.api.get(f"/deployments/name/{name}/{name}").json()
 
     def start(self, name, **parameters):
-        return self.api.post(
-            f"/deployments/{self.deployment(name)['id']}/create_flow_run", json={"parameters": parameters}
-        ).json()["id"]
+        address = f"/deployments/{self.deployment(name)['id']}/create_flow_run"
+        response = self.api.post(address, json={"parameters": parameters})
+        assert response.is_success, response.text
+        return response.json()["id"]
 
     def state(self, run):
         return self.api.get(f"/flow_runs/{run}").json()["state_type"]
