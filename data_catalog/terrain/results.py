@@ -91,9 +91,8 @@ class TerrainResult(TerrainReport):
         """A lazy, chunked raster with its CRS."""
         import rioxarray
 
-        return rioxarray.open_rasterio(self.out / f"{layer}.vrt", chunks={"x": 1024, "y": 1024}, masked=True).squeeze(
-            drop=True
-        )  # type: ignore[union-attr,return-value]
+        raster: Any = rioxarray.open_rasterio(self.out / f"{layer}.vrt", chunks={"x": 1024, "y": 1024}, masked=True)
+        return raster.squeeze(drop=True)
 
     def summary(self) -> str:
         lines = [
