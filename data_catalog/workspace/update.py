@@ -36,6 +36,7 @@ class Notice:
     outcome: Outcome
     name: str
     reason: str = ""
+    is_repeated: bool = False  # an earlier run has emitted its event
 
     @property
     def label(self) -> str:
@@ -54,6 +55,11 @@ class Update:
 
     def note(self, outcome: Outcome, name: str, reason: str = "") -> None:
         self.notices.append(Notice(outcome, printable(name), printable(reason)))
+
+    def repeat(self, outcome: Outcome, name: str, reason: str) -> None:
+        """Add what an earlier run has noted, unless this run has noted the same."""
+        if printable(name) not in self.reasons(outcome):
+            self.notices.append(Notice(outcome, printable(name), printable(reason), True))
 
     @property
     def added(self) -> list[str]:

@@ -32,6 +32,8 @@ def reported(workspace: Workspace) -> Iterator[Update]:
             is_trouble = notice.outcome in TROUBLE_STATES
             log = get_run_logger().warning if is_trouble else get_run_logger().info
             log("%s", notice.line)
+            if notice.is_repeated:
+                continue
             event = f"{'trouble' if is_trouble else 'delivery'}.{notice.outcome}"
             emit(workspace, event, notice.line, name=notice.name, reason=notice.reason)
         if update.notices:

@@ -1,7 +1,7 @@
 """The flows that run a workspace with nobody watching."""
 
 import time
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 from filelock import Timeout
 from prefect import flow
@@ -48,15 +48,30 @@ def orbit_pass(workspace: str = ".", satellite: str | None = None) -> State:
     folder = Workspace.prepared(workspace)
     with reported(folder) as update, folder.lock("mosaic"):
         take_inbox(folder, update)
+        delay = timedelta(minutes=folder.settings().downlink_delay_minutes)
+        passed = flow_run.scheduled_start_time - delay
+        _repeat_set_aside(folder, passed, update)
         if satellite:
-            _note_if_overdue(folder, satellite, update)
+            _note_if_overdue(folder, satellite, passed, update)
+        folder.update_state(last_pass_run=datetime.now(UTC).isoformat())
     return final_state(update)
 
 
-def _note_if_overdue(workspace: Workspace, satellite: str, update: Update) -> None:
+def _repeat_set_aside(workspace: Workspace, passed: datetime, update: Update) -> None:
+    """A sweep may have set the pass's delivery aside. The pass must not look good for that."""
+    since = passed
+    if last_run := workspace.state().get("last_pass_run"):
+        since = max(passed, datetime.fromisoformat(last_run))
+    for delivery in Deliveries(workspace.root).set_aside():
+        record = delivery.record
+        if datetime.fromisoformat(record.received) >= since:
+            update.repeat("set-aside", record.name, record.reason or "")
+
+
+def _note_if_overdue(
+    workspace: Workspace, satellite: str, passed: datetime, update: Update
+) -> None:
     """A sweep may have taken the pass's delivery already, so any since the pass counts."""
-    delay = timedelta(minutes=workspace.settings().downlink_delay_minutes)
-    passed = flow_run.scheduled_start_time - delay
     deliveries = Deliveries(workspace.root)
     records = [each.record for each in (*deliveries.kept(), *deliveries.set_aside())]
     if any(datetime.fromisoformat(record.received) >= passed for record in records):

@@ -113,6 +113,10 @@ def test_a_pass_is_overdue_unless_some_run_has_taken_a_delivery_since(tmp_path, 
     assert verdicts(server, state)[0].startswith("**Overdue")
     (workspace.inbox / "cut.tif").write_text("no picture")
     assert sweep(str(tmp_path), return_state=True).name == "SetAside"
+    # The first pass after it repeats what the sweep has set aside.
+    state = orbit_pass(str(tmp_path), "CUBE 1", return_state=True)
+    assert state.name == "SetAside"
+    assert [(each.name, each.is_repeated) for each in state.result().notices] == [("cut.tif", True)]
     assert orbit_pass(str(tmp_path), "CUBE 1", return_state=True).name == "Completed"
 
 
