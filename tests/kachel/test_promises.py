@@ -20,6 +20,7 @@ from data_catalog.options.catalog import CatalogOptions
 from data_catalog.readers.catalog import search
 from data_catalog.reports.mosaic.result import MosaicReport
 from data_catalog.reports.terrain.result import TerrainReport
+from data_catalog.workspace.solutions import read_values, write_values
 from flows.unattended.workspace import sweep
 from infra.runtime import Runtime
 from infra.server import start_server
@@ -154,6 +155,17 @@ def test_values_that_a_release_cached_are_loaded_or_computed_again(served_before
     assert len(with_classes) >= 3
     for file in with_classes:
         assert "$class" not in repr(cached(file.parent, lambda: "computed again"))
+
+
+@pytest.mark.parametrize("name", ["linked", "calibrated-and-refused", "radiometric-control"])
+def test_a_stored_solution_opens_whole(stored, name):
+    """It names classes of `models`. If one were renamed, its delivery would be adjusted again."""
+    path = stored / f"solutions/{name}.json"
+    values = read_values(path)
+    assert values is not None
+    write_values(stored / "again.json", values)
+    before, again = (json.loads(each.read_text()) for each in (path, stored / "again.json"))
+    assert keys(before) <= keys(again)
 
 
 def test_released_deployments_name_flows_that_take_their_parameters(served_before):
