@@ -43,10 +43,7 @@ def train_detector(options: TrainOptions) -> Training:
     _check_out(out)
     old = DetectorFile.open(Path(options.start) if options.start else None)
     start = None if options.from_scratch else _read_network(old.path or SHIPPED_DETECTOR)
-    pictures = _read_registered_pictures(options)
-    places = _withheld_places(pictures)
-    training = [picture for picture in pictures if picture.place not in places]
-    withheld = [picture for picture in pictures if picture.place in places]
+    training, withheld = split_pictures(options)
 
     steps = options.steps or (FINE_TUNING_STEPS if start else SCRATCH_STEPS)
     with progress.step("Training", steps) as advance, threadpool_limits(1, "blas"):
@@ -54,6 +51,14 @@ def train_detector(options: TrainOptions) -> Training:
     with atomic(out) as temporary:
         temporary.write_bytes(network)
     return Training(out, assess(old.load(), withheld), assess(Detector(network), withheld))
+
+
+def split_pictures(options: TrainOptions) -> tuple[list[LabelledPicture], list[LabelledPicture]]:
+    """Reads the pictures, and returns those for training and those of the withheld places."""
+    pictures = _read_registered_pictures(options)
+    places = _withheld_places(pictures)
+    training = [picture for picture in pictures if picture.place not in places]
+    return training, [picture for picture in pictures if picture.place in places]
 
 
 def _read_registered_pictures(options: TrainOptions) -> list[LabelledPicture]:

@@ -120,6 +120,8 @@ def test_a_panchromatic_raw_scene_is_tied_to_sentinel_2_of_another_decade(shared
     checks = kachel.mosaic(
         folder / "qb2_basic1b.tif", out=tmp_path, reference_image=reference, **terrain
     ).checkpoints
+    print(f"RMSE {checks.rmse_m:.1f} m, against {checks.before.rmse_m:.1f} m uncorrected")
+    print([(round(point.east_m, 1), round(point.north_m, 1)) for point in checks.points])
     assert checks.rmse_px < 0.6 * checks.before.rmse_px
     errors = np.array([complex(point.east_m, point.north_m) for point in checks.points])
     # Two of the five points lie outside the picture.
