@@ -16,7 +16,7 @@ from affine import Affine
 from rio_tiler import reader
 
 from data_catalog.map.files import raster_inside
-from data_catalog.readers.raster.rasters import as_rasterio_window, reading
+from data_catalog.readers.raster.rasters import as_rasterio_window, reading, rgb_bands
 from models.geometry.grid import EDGE_TOLERANCE_PX, Grid
 
 TILE_PX = 256
@@ -47,7 +47,7 @@ class MapRaster:
         self._copy: Any = None
         with reading(self._path):
             self.dataset = rasterio.open(self._path)
-        self.bands = tuple(bands or _colour_bands(self.dataset))
+        self.bands = tuple(bands or rgb_bands(self.dataset) or [1])
         transform = self.dataset.transform
         pixel = transform.a
         # Rounded down, so that the origin is that of the run's `MapFrame`.
@@ -150,11 +150,3 @@ def _whole_cells(extent: Grid, cell: float) -> Grid:
     if rows < 1:
         row = extent.row // factor
     return Grid(cell, column, row, max(columns, 1), max(rows, 1))
-
-
-def _colour_bands(dataset: rasterio.DatasetReader) -> list[int]:
-    """Red, green and blue, or else the first band."""
-    colours = [colour.name for colour in dataset.colorinterp]
-    if {"red", "green", "blue"} <= set(colours):
-        return [colours.index(colour) + 1 for colour in ("red", "green", "blue")]
-    return [1]

@@ -11,7 +11,7 @@ import rasterio
 
 from data_catalog.cache.fingerprints import lasting_name
 from data_catalog.readers.raster.published import PublishedRaster
-from data_catalog.readers.raster.rasters import as_rasterio_window
+from data_catalog.readers.raster.rasters import as_rasterio_window, rgb_bands
 from data_catalog.readers.scenes.bands import RGB
 from models.errors import InputError
 from models.geometry.grid import Grid
@@ -57,11 +57,11 @@ def picture_vrt(
 
 def _colour_bands(dataset: rasterio.DatasetReader) -> tuple[list[int], str]:
     """The numbers of the red, green and blue band, and a sentence that says so."""
-    colours = [colour.name for colour in dataset.colorinterp]
-    if not set(RGB) <= set(colours):
+    numbers = rgb_bands(dataset)
+    if numbers is None:
         return [1, 1, 1], "The mosaic has no red, green and blue, so band 1 is shown in grey."
-    red, green, blue = (colours.index(colour) + 1 for colour in RGB)
-    return [red, green, blue], f"Red, green and blue are the bands {red}, {green} and {blue}."
+    red, green, blue = numbers
+    return numbers, f"Red, green and blue are the bands {red}, {green} and {blue}."
 
 
 def _sample_ground(

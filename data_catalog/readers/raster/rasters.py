@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pyproj
 import rasterio
-from rasterio.enums import Resampling
+from rasterio.enums import ColorInterp, Resampling
 from rasterio.env import set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
@@ -251,3 +251,12 @@ def window_around(pixels: np.ndarray, margin: int, extent: Grid) -> Grid | None:
     top = np.fmin.reduce(pixels.imag, None)
     bottom = np.fmax.reduce(pixels.imag, None)
     return Grid.covering((left, -bottom, right, -top), 1).padded(margin).overlap(extent)
+
+
+def rgb_bands(dataset: rasterio.DatasetReader) -> list[int] | None:
+    """The numbers of the bands that are marked as red, green and blue, if all three are there."""
+    colours = list(dataset.colorinterp)
+    wanted = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+    if not set(wanted) <= set(colours):
+        return None
+    return [colours.index(colour) + 1 for colour in wanted]

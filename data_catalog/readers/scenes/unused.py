@@ -6,7 +6,7 @@ from pathlib import Path
 from data_catalog.readers.archives import OTHER_ARCHIVES
 from data_catalog.readers.raster.rasters import SUFFIXES, parts_of
 from data_catalog.readers.scenes.products.sentinel2 import safe_folder
-from data_catalog.readers.text.text import printable
+from data_catalog.readers.text.text import listed, printable
 
 # Whatever might hold pixels. Metadata and sidecars would only hide these in the note.
 IMAGE_SUFFIXES = {
@@ -27,5 +27,4 @@ def unused_notes(delivered: Sequence[Path], used: Iterable[Path]) -> list[str]:
     names = list(dict.fromkeys(path.name for path in unused))
     if not names:
         return []
-    more = f" and {len(names) - MAX_NAMED} more" if len(names) > MAX_NAMED else ""
-    return [printable(f"These files were not used: {', '.join(names[:MAX_NAMED])}{more}.")]
+    return [printable(f"These files were not used: {listed(names, MAX_NAMED)}.")]

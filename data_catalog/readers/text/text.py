@@ -115,10 +115,10 @@ def printable(text: str) -> str:
     )
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str], limit: int = MAX_LISTED) -> str:
     """The first few names, for a note."""
-    others = f" and {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
-    return ", ".join(names[:MAX_LISTED]) + others
+    others = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + others
 
 
 def is_system_file(path: PurePath) -> bool:
