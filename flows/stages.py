@@ -22,11 +22,11 @@ from tasks.mosaic.adjust import adjust_scenes, carry_strips
 from tasks.mosaic.cadastre_check import check_cadastre
 from tasks.mosaic.calibrate import calibrate_scenes, calibrated
 from tasks.mosaic.clouds import mask_clouds
-from tasks.mosaic.controls import REFERENCE_OVERSAMPLING, controls_of
-from tasks.mosaic.coregister import coregister
 from tasks.mosaic.detect import detect_buildings
 from tasks.mosaic.each_scene import write_each_scene
-from tasks.mosaic.links import link_scenes
+from tasks.mosaic.matching.controls import REFERENCE_OVERSAMPLING, controls_of
+from tasks.mosaic.matching.coregister import coregister
+from tasks.mosaic.matching.links import link_scenes
 from tasks.mosaic.publish import publish_mosaic
 from tasks.mosaic.radiometry import compare_scenes
 from tasks.mosaic.read_control import read_footprints, read_reference

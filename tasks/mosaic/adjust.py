@@ -28,7 +28,7 @@ from models.mosaic.membrane.system import ObservationEquations
 from models.mosaic.membrane.variants import in_single_mesh, with_fixed_ties, with_free_net
 from models.mosaic.self_calibration import Calibration
 from models.mosaic.ties import Links, TiePoints
-from tasks.mosaic.search import detected_buildings
+from tasks.mosaic.matching.search import detected_buildings
 from tasks.step import step
 
 ADJUST_VERSION = 5

@@ -20,8 +20,8 @@ from models.mosaic.matching.coarse_registration import CoarseRegistration
 from models.mosaic.scene_geometry import Terrain
 from models.mosaic.self_calibration import Calibration, calibrate
 from models.mosaic.ties import TiePoints
-from tasks.mosaic.controls import Control
-from tasks.mosaic.tie_points import measure_tie_points
+from tasks.mosaic.matching.controls import Control
+from tasks.mosaic.matching.tie_points import measure_tie_points
 from tasks.step import step
 
 CALIBRATION_VERSION = 1

@@ -22,7 +22,7 @@ from models.mosaic.radiometry.comparison import (
     principal_axes,
 )
 from models.mosaic.radiometry.datum import linked_groups
-from tasks.mosaic.links import neighbouring
+from tasks.mosaic.matching.links import neighbouring
 from tasks.step import resumable_map, step
 
 RADIOMETRY_VERSION = 3

@@ -39,7 +39,7 @@ def test_sampled_ties_and_an_adjustment_by_groups_place_as_well(
     finished, delivery, tmp_path, monkeypatch
 ):
     """The ways of a large job, at the size of a small one."""
-    monkeypatch.setattr("tasks.mosaic.tie_points.MAX_PATCHES", (2, 3))
+    monkeypatch.setattr("tasks.mosaic.matching.tie_points.MAX_PATCHES", (2, 3))
     monkeypatch.setattr("tasks.mosaic.adjust.MAX_JOINT_OBSERVATIONS", 0)
     monkeypatch.setattr("models.mosaic.membrane.stiffness.GROUP_SIZE", 2)
     result = kachel.mosaic(**delivery, out=tmp_path)

@@ -14,8 +14,8 @@ from models.mosaic.matching.patches import PATCH_PX, best_patches, blocks_over, 
 from models.mosaic.matching.triangles import match_triangles
 from models.mosaic.matching.windows import MARGIN_PX, MAX_WINDOW_PX, MatchSettings, match_windows
 from models.mosaic.ties import TiePoints
-from tasks.mosaic.controls import Control
-from tasks.mosaic.search import detected_buildings
+from tasks.mosaic.matching.controls import Control
+from tasks.mosaic.matching.search import detected_buildings
 
 # In the first round and in the second. A larger scene is measured in a sample of so many patches.
 MAX_PATCHES = (100, 1500)

@@ -20,7 +20,7 @@ from models.mosaic.matching.triangles import detected_centroids
 from models.mosaic.matching.windows import IMAGE_MATCHING, MARGIN_PX
 from models.mosaic.membrane.placement import Placement, Similarity
 from models.mosaic.ties import MaskedImage
-from tasks.mosaic.controls import Control
+from tasks.mosaic.matching.controls import Control
 
 OVERLAP_PATCH_PX = 96  # small enough to fit into a narrow overlap
 # The overlap is likeliest where the scene claims it. Other sites are tried too, with this weight.

@@ -28,10 +28,10 @@ from models.mosaic.matching.coarse_registration import CoarseRegistration
 from models.mosaic.matching.refusal import NO_PIXELS, Refusal
 from models.mosaic.membrane.placement import Similarity
 from models.mosaic.ties import GCP_TIE, TiePoints
-from tasks.mosaic.controls import Control, FootprintControl, ImageControl
-from tasks.mosaic.links import link_calls
-from tasks.mosaic.search import search_control, search_neighbours
-from tasks.mosaic.tie_points import measure_tie_points, pair_triangles
+from tasks.mosaic.matching.controls import Control, FootprintControl, ImageControl
+from tasks.mosaic.matching.links import link_calls
+from tasks.mosaic.matching.search import search_control, search_neighbours
+from tasks.mosaic.matching.tie_points import measure_tie_points, pair_triangles
 from tasks.step import step
 
 TIES_VERSION = 6

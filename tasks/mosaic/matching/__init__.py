@@ -1,0 +1,1 @@
+"""The steps that find tie points: to the control, and between scenes."""
