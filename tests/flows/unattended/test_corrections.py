@@ -16,7 +16,7 @@ from flows.unattended.corrections import readjust, restore, withdraw
 from flows.unattended.workspace import sweep
 from kachel.cli import app
 from models.errors import InputError
-from tests.flows.workspaces import (  # noqa: F401
+from tests.flows.unattended.workspaces import (  # noqa: F401
     GROUND,
     UNADJUSTED,
     connected,

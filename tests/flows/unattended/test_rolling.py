@@ -15,7 +15,7 @@ from flows.unattended.workspace import orbit_pass, plan_passes, sweep
 from infra.runtime import Runtime
 from kachel.deployed import deployments
 from models.errors import InputError
-from tests.flows.workspaces import GROUND, connected, days, deliver, prepared, statuses  # noqa: F401
+from tests.flows.unattended.workspaces import GROUND, connected, days, deliver, prepared, statuses  # noqa: F401
 from tests.support import CORNER, north_up, omm_record, states, write_polygons, write_raster
 
 
