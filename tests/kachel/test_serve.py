@@ -71,10 +71,13 @@ def served(tmp_path_factory):
         yield served
 
 
-def run_examples(heading, served, replaced=("", "")):
-    """Run the code blocks under a heading of the manual, against this server."""
+def run_examples(heading, served, *replaced):
+    """Run the code under a heading of the manual against this server, with patterns replaced."""
     manual = (ROOT / "docs/unattended.md").read_text()
-    section = manual.partition(f"## {heading}")[2].partition("\n## ")[0].replace(*replaced)
+    section = manual.partition(f"## {heading}")[2].partition("\n## ")[0]
+    for pattern, replacement in replaced:
+        section, count = re.subn(pattern, replacement, section)
+        assert count == 1
     environment = os.environ | {
         "PREFECT_API_URL": f"{served.address}/api",
         "PATH": f"{Path(PREFECT).parent}:{os.environ['PATH']}",
@@ -91,22 +94,25 @@ def run_examples(heading, served, replaced=("", "")):
 
 @pytest.fixture
 def webhook_calls(served):
-    """What a local receiver gets from the manual's automation."""
-    calls = []
+    """What a local receiver gets from the manual's automations, in place of webhook and mail."""
+    calls = {"/hook": [], "/mail": []}
 
     class Receiver(BaseHTTPRequestHandler):
         def do_POST(self):
-            calls.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            calls[self.path].append(json.loads(body))
             self.send_response(204)
             self.end_headers()
 
     with HTTPServer(("127.0.0.1", 0), Receiver) as receiver:
         threading.Thread(target=receiver.serve_forever, daemon=True).start()
         address = f"http://127.0.0.1:{receiver.server_port}"
-        run_examples("Get a webhook", served, ("https://example.org", address))
+        arguments = f"name='mail', url='{address}/mail', json_data=" + "{'text': '{{body}}'}"
+        local_mail = r"SendgridEmail\([^)]*\)", f"CustomWebhookNotificationBlock({arguments})"
+        run_examples("Get a webhook", served, ("https://example.org", address), local_mail)
         yield calls
-        (automation,) = served.api.post("/automations/filter").json()
-        served.api.delete(f"/automations/{automation['id']}").raise_for_status()
+        for automation in served.api.post("/automations/filter").json():
+            served.api.delete(f"/automations/{automation['id']}").raise_for_status()
         receiver.shutdown()
 
 
@@ -184,9 +190,10 @@ def test_a_run_fires_after_a_pass_and_sorts_three_deliveries(served, delivery, w
         "strip_3.tif: it is truncated"
         in run_kachel("catalog", workspace.root, "--status", "set-aside").stdout
     )
-    (call,) = wait_for(lambda: webhook_calls)
+    (call,) = wait_for(lambda: webhook_calls["/hook"])
     assert call["event"] == "kachel.trouble.set-aside"
     assert "strip_3.tif: it is truncated" in call["text"]
+    assert wait_for(lambda: webhook_calls["/mail"]) == [{"text": call["text"]}]
     for line in ("Added: strip_1.tif", "Added: strip_2.tif", "Set aside: strip_3.tif"):
         wait_for(partial(served.has_printed, line))
 
@@ -196,7 +203,11 @@ def test_a_run_fires_after_a_pass_and_sorts_three_deliveries(served, delivery, w
     assert placed(workspace.root) == ["strip_1"]
     for line in ("Withdrawn: strip_2.tif", "Failed: Withdraw strip_22. "):
         wait_for(partial(served.has_printed, line))
-    wait_for(lambda: "Did you mean strip_2.tif?" in webhook_calls[-1]["text"])
+    wait_for(
+        lambda: all(
+            "Did you mean strip_2.tif?" in got[-1]["text"] for got in webhook_calls.values()
+        )
+    )
 
 
 @slow
