@@ -66,11 +66,11 @@ class PointStore:
     Attributes:
         folder: Its name holds the fingerprint of the content, and its cached value lists the
             batches.
-        role: If given, points of other roles are passed over.
+        role: If given, points of other roles are passed over. It may be several.
     """
 
     folder: Path
-    role: Role | None = None
+    role: Role | tuple[Role, ...] | None = None
 
     @classmethod
     def made(cls, folder: Path, write: Callable[[], Iterable[list[Batch]]]) -> "PointStore":
@@ -78,9 +78,9 @@ class PointStore:
         cached(folder, lambda: [batch for batches in write() for batch in batches])
         return cls(folder)
 
-    def only(self, role: Role) -> "PointStore":
-        """The same store, restricted to one role."""
-        return PointStore(self.folder, role)
+    def only(self, role: Role, *others: Role) -> "PointStore":
+        """The same store, restricted to these roles."""
+        return PointStore(self.folder, (role, *others) if others else role)
 
     @property
     def batches(self) -> list[Batch]:
@@ -171,10 +171,12 @@ class PointStore:
     def _count_in(self, batches: Iterable[Batch]) -> int:
         if self.role is None:
             return sum(batch.count for batch in batches)
-        return sum(batch.roles[self.role] for batch in batches)
+        return sum(batch.roles[role] for batch in batches for role in np.atleast_1d(self.role))
 
     def _of_role(self, points: np.ndarray) -> np.ndarray:
-        return points if self.role is None else select(points, points["role"] == self.role)
+        if self.role is None:
+            return points
+        return select(points, np.isin(points["role"], self.role, kind="sort"))
 
     def _read_buckets(self, batch: Batch, bounds: Bounds) -> np.ndarray:
         """The points of the buckets that touch the bounds. Each row of buckets is one slice."""

@@ -24,12 +24,14 @@ SPACING_SAMPLES = 500  # around at most so many points
 
 
 class Role(IntEnum):
-    """A point's classification. Ground and noise have the numbers of their LAS classes."""
+    """A point's classification. From ground on, the numbers are those of LAS classes."""
 
     UNKNOWN = 0
     ABOVE = 1  # a roof, a tree, or any return but the last
     GROUND = 2
     NOISE = 7
+    WATER = 9  # a water surface, which stands for the terrain
+    WATER_OVER_BED = 41  # a water surface in a survey of the bed, which is the terrain there
 
 
 @dataclass(frozen=True)

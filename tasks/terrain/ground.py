@@ -44,7 +44,7 @@ def ground_points(source: HeightSource, out: OutputFolder) -> PointStore:
     store = read_heights(source, out)
     if not has_heights(store):
         raise no_heights(source)
-    return ensure_classified(store, out).only(Role.GROUND)
+    return ensure_classified(store, out).only(Role.GROUND, Role.WATER)
 
 
 def ensure_classified(store: PointStore, out: OutputFolder, method: str = "segments") -> PointStore:

@@ -18,13 +18,15 @@ from models.terrain.weighting.grading import merit_to_quality
 from tasks.step import step
 from tasks.terrain.stores import Piece, fill_store
 
-READ_VERSION = 2
+READ_VERSION = 3
 # These low bits of a point's `index` number it within its file, and those above number the file.
 POINT_NUMBER_BITS = 40
 
 ROLE_OF_LAS_CLASS = np.full(256, Role.ABOVE, "u1")
 ROLE_OF_LAS_CLASS[[0, 1, 12]] = Role.UNKNOWN  # never classified, unclassified, overlap
-ROLE_OF_LAS_CLASS[[2, 8, 9]] = Role.GROUND  # ground, key points, water
+ROLE_OF_LAS_CLASS[[2, 8, 40]] = Role.GROUND  # ground, key points, the bed under water
+ROLE_OF_LAS_CLASS[9] = Role.WATER
+ROLE_OF_LAS_CLASS[41] = Role.WATER_OVER_BED
 ROLE_OF_LAS_CLASS[[7, 18]] = Role.NOISE  # low and high noise
 
 

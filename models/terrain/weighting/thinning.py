@@ -39,7 +39,8 @@ def screen_and_thin(
         An array of `POINT`: the ground, as cell means if it is denser than the cells; the lowest
         noise point or blunder of each cell; and the highest of each cell's other points.
     """
-    ground = select(points, points["role"] == Role.GROUND)
+    ground = select(points, (points["role"] == Role.GROUND) | (points["role"] == Role.WATER))
+    ground["role"] = Role.GROUND
     noise = select(points, points["role"] == Role.NOISE)
     if len(ground) and np.isfinite(threshold):
         is_blunder = find_blunders(ground, ground_spacing, threshold)
