@@ -27,7 +27,7 @@ def breaklines(options: BreaklineOptions) -> BreaklineResult:
     with reporting_progress():
         job = open_once(open_breaklines, options)
         with job.out.working(), workers(options.scheduler, job.out.folder.scratch, job.files):
-            ground = ground_points(job.source, job.out.folder)
+            ground = ground_points(job.source, job.out.folder, job.notes)
             lines, scale = find_breaklines(
                 ground,
                 job.out.folder,

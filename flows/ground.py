@@ -28,7 +28,9 @@ def ground(options: GroundOptions) -> GroundResult:
         job = open_once(open_ground, options)
         out = job.out.folder
         with job.out.working(), workers(options.scheduler, out.scratch, job.files):
-            points = read_heights(job.source, out, use_classes=False)
+            points = read_heights(
+                job.source, out, use_classes=False, notes=job.notes, keeps_sea=True
+            )
             if not has_heights(points):
                 raise no_heights(job.source)
             filtered = filter_ground(points, out, options.method)

@@ -76,7 +76,7 @@ def _coregister(job: TerrainJob) -> tuple[list[AlignedSource], float, list[int]]
     inputs = {}
     classified = {}
     for number, source in enumerate(job.sources):
-        points = read_heights(source, out)
+        points = read_heights(source, out, notes=job.notes)
         if has_heights(points):
             inputs[number] = source
             classified[number] = ensure_classified(points, out, options.ground_filter)

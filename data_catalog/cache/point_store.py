@@ -6,7 +6,7 @@ says where each bucket starts.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import product
 from pathlib import Path
@@ -78,6 +78,17 @@ class PointStore:
         cached(folder, lambda: [batch for batches in write() for batch in batches])
         return cls(folder)
 
+    @classmethod
+    def joined(
+        cls, folder: Path, parts: Iterable[tuple["PointStore", list[Batch]]]
+    ) -> "PointStore":
+        """A store that lists batches of others, which lie beside its folder. No point is copied."""
+        renamed = [
+            [replace(batch, name=f"../{store.folder.name}/{batch.name}") for batch in batches]
+            for store, batches in parts
+        ]
+        return cls.made(folder, lambda: renamed)
+
     def only(self, role: Role, *others: Role) -> "PointStore":
         """The same store, restricted to these roles."""
         return PointStore(self.folder, (role, *others) if others else role)
@@ -116,6 +127,10 @@ class PointStore:
         """All points, one batch at a time."""
         for batch in self.batches:
             yield self._of_role(read_array(self.folder / f"{batch.name}.npy"))
+
+    def points_of(self, batch: Batch) -> np.ndarray:
+        """A batch's points of all roles, read-only and mapped into memory."""
+        return load_array(self.folder / f"{batch.name}.npy")
 
     def within(self, bounds: Bounds) -> np.ndarray:
         """The points in these bounds, in the source's own order however they are stored."""
@@ -162,7 +177,7 @@ class PointStore:
         for batch in batches:
             wanted = min(batch.count, math.ceil(count * batch.count / total))
             drawn = np.sort(random.choice(batch.count, wanted, replace=False))
-            parts.append(self._of_role(load_array(self.folder / f"{batch.name}.npy").take(drawn)))
+            parts.append(self._of_role(self.points_of(batch).take(drawn)))
         return concatenate_points(parts)
 
     def _listing(self) -> tuple[list[Batch], np.ndarray]:
@@ -191,7 +206,7 @@ class PointStore:
         starts = np.append(starts, batch.count)
         row_starts = starts[np.searchsorted(keys, west_keys)]
         row_ends = starts[np.searchsorted(keys, east_keys, "right")]
-        points = load_array(self.folder / f"{batch.name}.npy")
+        points = self.points_of(batch)
         return concatenate_points(
             [points[start:end] for start, end in zip(row_starts, row_ends, strict=True)]
         )

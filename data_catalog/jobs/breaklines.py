@@ -8,7 +8,8 @@ import shapely
 
 from data_catalog.options.breaklines import BreaklineOptions
 from data_catalog.readers.crs import StatedCrs
-from data_catalog.readers.heights.sources import HeightSource, SourceOptions, open_sources
+from data_catalog.readers.heights.source_options import SourceOptions
+from data_catalog.readers.heights.sources import HeightSource, open_sources
 from data_catalog.readers.vector.reference_lines import Reference
 from data_catalog.readers.vector.vectors import read_lines
 from data_catalog.writers.file_output import FileOutput
@@ -47,13 +48,19 @@ class BreaklineJob:
 
 def open_breaklines(options: BreaklineOptions) -> BreaklineJob:
     """Opens every input and checks the output. Raises `InputError` before any work starts."""
-    notes: list[str] = []
+    notes = options.idle_notes()
     line_files = [Path(path) for path in (options.rough, options.reference) if path]
     # FILE=CRS may name one of those, of which the source's reader knows nothing.
     source_crs = [entry for entry in options.source_crs if not _names_one_of(entry, line_files)]
-    sources = open_sources(
-        [options.source], SourceOptions(source_crs, options.height_unit), options.crs, notes
+    described = SourceOptions(
+        source_crs,
+        options.height_unit,
+        options.kind,
+        ground_classes=options.ground_classes,
+        nodata=options.nodata,
+        unpack_in=FileOutput.work_folder(Path(options.out)).downloads,
     )
+    sources = open_sources([options.source], described, options.crs, notes)
     source = _as_one(sources, options.source)
     assert source.frame
     if (

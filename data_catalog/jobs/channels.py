@@ -70,6 +70,7 @@ def open_channels(options: ChannelOptions) -> ChannelJob:
     if raster.is_image and options.routing == "always":
         cure = "If it holds heights, add --lines heights."
         raise InputError("--routing", "water cannot be routed over an image", cure)
+    notes += options.idle_notes(raster.is_image)
     reference = None
     if options.reference:
         reference = Reference.open(

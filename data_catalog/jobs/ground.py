@@ -8,7 +8,8 @@ from data_catalog.options.ground import GroundOptions
 from data_catalog.readers.heights import placing
 from data_catalog.readers.heights.height_file import HeightFile
 from data_catalog.readers.heights.height_raster import HeightRaster
-from data_catalog.readers.heights.sources import HeightSource, SourceOptions, open_files
+from data_catalog.readers.heights.source_options import SourceOptions
+from data_catalog.readers.heights.sources import HeightSource, open_files
 from data_catalog.writers.file_output import FileOutput
 from data_catalog.writers.las import check_mergeable, is_same_crs, written_by_kachel
 from models.errors import InputError
@@ -41,7 +42,10 @@ def open_ground(options: GroundOptions) -> GroundJob:
         InputError: With the file, the cause and the cure.
     """
     notes: list[str] = []
-    stated = SourceOptions(options.source_crs, options.height_unit)
+    downloads = FileOutput.work_folder(Path(options.out)).downloads
+    stated = SourceOptions(
+        options.source_crs, options.height_unit, nodata=options.nodata, unpack_in=downloads
+    )
     files = open_files(options.clouds, stated, None, notes)
     _check_one_cloud(files)
     first = files[0]
@@ -57,7 +61,7 @@ def open_ground(options: GroundOptions) -> GroundJob:
     for suffix in (REPORT_SUFFIX, STAC_SUFFIX):
         out.check_beside(suffix, _mentions_kachel)
     frame = placing.choose_frame(first, None) if first.crs else None
-    return GroundJob(options, HeightSource(tuple(files), frame), out, notes)
+    return GroundJob(options, HeightSource.described(files, frame, stated), out, notes)
 
 
 def _check_one_cloud(files: Sequence[HeightFile]) -> None:

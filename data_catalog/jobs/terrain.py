@@ -16,13 +16,9 @@ from data_catalog.readers.crs import StatedCrs
 from data_catalog.readers.datums import datum_transformation
 from data_catalog.readers.height_units import HEIGHT_UNITS, stated_height_unit
 from data_catalog.readers.heights.height_raster import HeightRaster
-from data_catalog.readers.heights.sources import (
-    MAX_GAP_M,
-    HeightSource,
-    SourceOptions,
-    open_sources,
-)
-from data_catalog.readers.remote import Downloads
+from data_catalog.readers.heights.source_options import SourceOptions
+from data_catalog.readers.heights.sources import MAX_GAP_M, HeightSource, open_sources
+from data_catalog.readers.text.height_headings import heading_unit, is_depth
 from data_catalog.readers.text.points import HeightPoints, read_height_points
 from data_catalog.readers.vector.vectors import read_lines
 from data_catalog.writers.output_folder import OutputFolder
@@ -61,7 +57,6 @@ class TerrainJob:
         breaklines: Shapely lines in metres, from the user's file. Empty without one.
         checkpoints: With positions and heights in metres.
         notes: What was assumed about the inputs, for the report.
-        unpacked: The folders of sources that came as zips.
     """
 
     options: TerrainOptions
@@ -71,12 +66,16 @@ class TerrainJob:
     breaklines: np.ndarray
     checkpoints: HeightPoints | None
     notes: list[str]
-    unpacked: list[Path]
 
     @property
     def files(self) -> list[Path]:
         """The files of all sources."""
         return [file.path for source in self.sources for file in source.files]
+
+    @property
+    def unpacked(self) -> set[Path]:
+        """The folders above those files, and so the folders of all that came in archives."""
+        return {folder for path in self.files for folder in path.parents}
 
     @property
     def crs(self) -> str:
@@ -131,12 +130,13 @@ def open_terrain(options: TerrainOptions) -> TerrainJob:
         options.weight,
         options.quality,
         other_inputs,
+        options.ground_classes,
+        options.nodata,
+        unpack_in=out.downloads,
     )
 
     notes: list[str] = []
-    downloads = Downloads(out.downloads)
-    locations = [_unpacked(location, downloads) for location in options.sources]
-    sources = open_sources(locations, stated, options.crs, notes)
+    sources = open_sources(options.sources, stated, options.crs, notes)
     _check_not_replaced(sources, out)
     frame = sources[0].frame
     assert frame
@@ -158,8 +158,11 @@ def open_terrain(options: TerrainOptions) -> TerrainJob:
             notes.append(
                 f"{path.name} fits the sources only with north before east, and was read so."
             )
-    unpacked = list(downloads.origins)
-    return TerrainJob(options, sources, frame, out, breaklines, checkpoints, notes, unpacked)
+        if is_depth(checkpoints.heading):
+            notes.append(f"The depths in {path.name} were read as heights below 0.")
+    is_matched = any(source.pixel or source.files[0].quality for source in sources)
+    notes += options.idle_notes(len(sources), is_matched)
+    return TerrainJob(options, sources, frame, out, breaklines, checkpoints, notes)
 
 
 def _datum_notes(sources: Sequence[HeightSource], frame: MapFrame) -> list[str]:
@@ -194,11 +197,6 @@ def _check_not_replaced(sources: Sequence[HeightSource], out: OutputFolder) -> N
                 raise InputError(file.path, "this run would replace it", "Choose another --out.")
 
 
-def _unpacked(location: str, downloads: Downloads) -> str:
-    is_zip = location.lower().endswith(".zip") and Path(location).is_file()
-    return str(downloads.unpacked(Path(location))) if is_zip else location
-
-
 def _configure_raster(source: HeightSource, cell: float) -> HeightSource:
     """Take a raster's kind from its name, and have it averaged if much finer than the cells."""
     if not source.pixel:
@@ -206,6 +204,8 @@ def _configure_raster(source: HeightSource, cell: float) -> HeightSource:
     kind = source.kind
     if kind is None and SURFACE_NAME.search(source.files[0].path.stem):
         kind = "surface"
+    if not isinstance(source.files[0], HeightRaster):
+        return replace(source, kind=kind)
     factor = averaging_factor(source.pixel, cell, is_surface=kind == "surface")
     files = [replace(file, thinning=factor) for file in source.files]  # type: ignore[call-arg]
     return replace(source, kind=kind, files=tuple(files))
@@ -218,16 +218,13 @@ def _stated_cell(resolution: float, frame: MapFrame) -> float:
 
 def _natural_cell(source: HeightSource, spacing: float, frame: MapFrame) -> float:
     """A raster in the output's CRS keeps its own pixel, and other spacings are rounded."""
-    raster = source.files[0]
-    if (
-        not isinstance(raster, HeightRaster)
-        or not source.pixel
-        or source.pixel < MIN_DEFAULT_CELL_M
-    ):
+    file = source.files[0]
+    if not file.pixel_sides or not source.pixel or source.pixel < MIN_DEFAULT_CELL_M:
         return cell_for_spacing(spacing)
-    is_square = math.isclose(abs(raster.right), abs(raster.down), rel_tol=1e-9)
-    if is_square and pyproj.CRS(raster.crs).to_2d().equals(frame.crs):
-        return abs(raster.right) * raster.thinning * frame.metres_per_unit
+    width, height = map(abs, file.pixel_sides)
+    if math.isclose(width, height, rel_tol=1e-9) and pyproj.CRS(file.crs).to_2d().equals(frame.crs):
+        thinning = file.thinning if isinstance(file, HeightRaster) else 1
+        return width * thinning * frame.metres_per_unit
     return float(f"{source.pixel:.2g}")
 
 
@@ -262,11 +259,15 @@ def _check_for_stray_points(source: HeightSource, store: PointStore, cell: float
         raise InputError(source.files[0].path, cause, cure)
 
 
-def _metres_per_height(path: Path, crs: str | None, stated: SourceOptions) -> float:
-    """The unit that the user states, or else that of the CRS's heights, or else of its map."""
+def _metres_per_height(
+    path: Path, crs: str | None, stated: SourceOptions, heading: str = ""
+) -> float:
+    """The unit that the user or a heading states, or else that of the CRS's heights or map."""
     unit = stated.choice("height_unit", path, list(HEIGHT_UNITS))
     if unit:
         return HEIGHT_UNITS[unit]
+    if headed_unit := heading_unit(heading):
+        return headed_unit
     if not crs:
         return 1
     system = pyproj.CRS(crs)
@@ -311,5 +312,6 @@ def _read_checkpoints(
     positions = points.positions * frame.metres_per_unit
     if not shapely.contains_xy(area.buffer(1), positions.real, positions.imag).any():
         raise InputError(path, "none of its points lies on the sources", CRS_CURE)
-    heights = points.heights * _metres_per_height(path, points.source_crs, stated)
+    unit = _metres_per_height(path, points.source_crs, stated, points.heading)
+    heights = points.heights * (abs(unit) if is_depth(points.heading) else unit)
     return replace(points, positions=positions, heights=heights)

@@ -22,6 +22,9 @@ RUNNING = "Running"
 # Help texts that several commands have.
 SOURCE_CRS = "The CRS of inputs that lack or misstate one. FILE=CRS names a single file."
 HEIGHT_UNIT = "The unit of heights, if missing or wrong: m, ft, ftUS or cm. FILE=UNIT names a file."
+KIND = "terrain if it is bare, surface if it has trees and roofs."
+GROUND_CLASSES = "The LAS classes that are ground, such as 2,9, or none to have it filtered."
+NODATA = "Values that are no heights, such as 0, or none. By default they are recognised."
 SCHEDULER = "The address of a Dask scheduler to run on."
 
 
@@ -131,6 +134,15 @@ class Options(BaseModel):
             layout: Any = cls.model_fields[name].json_schema_extra
             return str(layout["metavar"]).removesuffix("...")
         return "--" + name.replace("_", "-")
+
+    def without_effect(self, names: str, reason: str, condition: object = True) -> list[str]:
+        """A note on each of these options that was changed, if `condition` keeps it from acting.
+
+        `names` are those of the fields, between blanks. `reason` ends "--flag has no effect".
+        """
+        fields = type(self).model_fields
+        changed = [name for name in names.split() if getattr(self, name) != fields[name].default]
+        return [f"{self.flag(name)} has no effect {reason}." for name in changed if condition]
 
     def for_the_record(self) -> dict[str, Any]:
         """The options as a report states them: printable, and without passwords or signatures."""

@@ -3,8 +3,11 @@
 from typing import Literal
 
 from data_catalog.options.base import (
+    GROUND_CLASSES,
     HEIGHT_UNIT,
     INPUTS,
+    KIND,
+    NODATA,
     OUTPUT,
     PAPER,
     RUNNING,
@@ -41,6 +44,9 @@ class BreaklineOptions(Options):
     )
     source_crs: PerFile = option([], SOURCE_CRS, "CRS", INPUTS)
     height_unit: PerFile = option([], HEIGHT_UNIT, "UNIT", INPUTS)
+    kind: PerFile = option([], KIND, "KIND", INPUTS)
+    ground_classes: PerFile = option([], GROUND_CLASSES, "CLASSES", INPUTS)
+    nodata: PerFile = option([], NODATA, "VALUES", INPUTS)
 
     crs: str | None = option(
         None, "A projected CRS for the lines. By default the source's.", "CRS", OUTPUT
@@ -75,3 +81,7 @@ class BreaklineOptions(Options):
         le=4096,
     )
     scheduler: str | None = option(None, SCHEDULER, "ADDRESS", RUNNING)
+
+    def idle_notes(self) -> list[str]:
+        """A sentence on each option that was given and cannot act."""
+        return self.without_effect("buffer", "without --reference", not self.reference)

@@ -4,6 +4,7 @@ from typing import Literal
 
 from data_catalog.options.base import (
     INPUTS,
+    NODATA,
     OUTPUT,
     PAPER,
     RUNNING,
@@ -39,6 +40,7 @@ class ChannelOptions(Options):
     height_unit: PerFile = option(
         [], "The unit of heights, if not the map's: m, ft, ftUS or cm.", "UNIT", INPUTS
     )
+    nodata: PerFile = option([], NODATA, "VALUES", INPUTS)
 
     lines: Literal["auto", "heights", "dark", "bright"] = option(
         "auto",
@@ -78,3 +80,13 @@ class ChannelOptions(Options):
     seed: int = option(0, "Fixes the random draws.", "N", RUNNING, ge=0)
     tile_size: int = option(1024, "The side of a tile, in pixels.", "PX", RUNNING, ge=32, le=4096)
     scheduler: str | None = option(None, SCHEDULER, "ADDRESS", RUNNING)
+
+    def idle_notes(self, is_image: bool) -> list[str]:
+        """A sentence on each option that was given and cannot act."""
+        idle = self.without_effect
+        return [
+            *idle("buffer", "without --reference", not self.reference),
+            *idle("catchment height_unit nodata", "on an image", is_image),
+            *idle("catchment", "with --routing never", self.routing == "never" and not is_image),
+            *idle("cooling seed", "with --effort 0", self.effort == 0),
+        ]

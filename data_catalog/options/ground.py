@@ -5,6 +5,7 @@ from typing import Literal
 from data_catalog.options.base import (
     HEIGHT_UNIT,
     INPUTS,
+    NODATA,
     RUNNING,
     SCHEDULER,
     SOURCE_CRS,
@@ -30,4 +31,5 @@ class GroundOptions(Options):
     method: GroundMethod = option("segments", "The filter.")
     source_crs: PerFile = option([], SOURCE_CRS, "CRS", INPUTS)
     height_unit: PerFile = option([], HEIGHT_UNIT, "UNIT", INPUTS)
+    nodata: PerFile = option([], NODATA, "VALUES", INPUTS)
     scheduler: str | None = option(None, SCHEDULER, "ADDRESS", RUNNING)

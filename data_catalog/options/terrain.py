@@ -4,8 +4,11 @@ from pathlib import Path
 from typing import Literal
 
 from data_catalog.options.base import (
+    GROUND_CLASSES,
     HEIGHT_UNIT,
     INPUTS,
+    KIND,
+    NODATA,
     OUTPUT,
     RUNNING,
     SCHEDULER,
@@ -45,9 +48,9 @@ class TerrainOptions(Options):
     source_crs: PerFile = option([], SOURCE_CRS, "CRS", INPUTS)
     height_unit: PerFile = option([], HEIGHT_UNIT, "UNIT", INPUTS)
 
-    kind: PerFile = option(
-        [], "terrain if it is bare, surface if it has trees and roofs.", "FILE=KIND", SOURCES
-    )
+    kind: PerFile = option([], KIND, "FILE=KIND", SOURCES)
+    ground_classes: PerFile = option([], GROUND_CLASSES, "FILE=CLASSES", SOURCES)
+    nodata: PerFile = option([], NODATA, "FILE=VALUES", SOURCES)
     accuracy: PerFile = option(
         [], "The standard deviation of its heights, in metres.", "FILE=M", SOURCES
     )
@@ -114,6 +117,32 @@ class TerrainOptions(Options):
     )
 
     scheduler: str | None = option(None, SCHEDULER, "ADDRESS", RUNNING)
+
+    def idle_notes(self, source_count: int, has_matched_source: bool) -> list[str]:
+        """A sentence on each option that was given and cannot act.
+
+        A matched source is a raster, or a cloud with a figure of merit.
+        """
+        is_idw = self.method == "idw"
+        has_lines_file = self.breaklines and not self.finds_breaklines
+        radius_use = "on the terrain, only on the indicators," if self.indicators else ""
+        idle = self.without_effect
+        return [
+            *idle("flake tension", "without --method flakes", self.method != "flakes"),
+            *idle("measure", "with --method flakes", self.method == "flakes"),
+            *idle("weights", "with --wavelength", self.wavelength and self.weights != "constant"),
+            *idle("measure weights wavelength", "with --method idw, except in voids", is_idw),
+            *idle("robust", "with --method idw, except in voids", is_idw and self.robust != "none"),
+            *idle("curve", "without --grading V1, V2 or V3", not self.preset),
+            *idle("zones", "with --grading none", not self.preset and not is_idw),
+            *idle(
+                "gridding", "on the terrain without --method idw, only on the canopy", not is_idw
+            ),
+            *idle("radius", f"{radius_use} without --method idw".strip(), not is_idw),
+            *idle("highest_canopy", "without a raster or --quality", not has_matched_source),
+            *idle("layer", "without a file of --breaklines", not has_lines_file),
+            *idle("align", "with a single source", source_count == 1),
+        ]
 
     @property
     def preset(self) -> str | None:

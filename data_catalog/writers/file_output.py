@@ -37,12 +37,17 @@ class FileOutput:
         if path.suffix.lower() not in suffixes or path.is_dir():
             cure = f"Give a name such as {path.stem}{suffixes[0]} to --out."
             raise InputError(path, f"the output must be a {' or '.join(suffixes)} file", cure)
-        output = cls(path, OutputFolder(path.with_name(f".{path.name}.work")))
+        output = cls(path, cls.work_folder(path))
         OutputFolder(path.parent).check([])
         if path.exists() and any(path.samefile(other) for other in inputs):
             raise InputError(path, "it is also an input", "Choose another --out.")
         output.check_beside(path.suffix, is_ours)
         return output
+
+    @staticmethod
+    def work_folder(path: Path) -> OutputFolder:
+        """The hidden folder that belongs to this file."""
+        return OutputFolder(path.parent / f".{path.name}.work")
 
     def beside(self, suffix: str) -> Path:
         """The file of the same name with another ending."""

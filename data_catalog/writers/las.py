@@ -6,6 +6,7 @@ Its points, their order, their attributes and the CRS stay as they were.
 import copy
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import laspy
@@ -19,12 +20,10 @@ from data_catalog.readers.heights.height_file import BATCH_POINTS, HeightFile
 from data_catalog.readers.heights.las import LOW_NOISE, LasFile, read_exactly, reading_las
 from data_catalog.readers.heights.text_cloud import TextCloud
 from models.errors import InputError
+from models.terrain.inputs.classes import BED, GROUND, WATER
 from models.terrain.points import Role
 
-# Classes of the LAS specification.
-UNCLASSIFIED = 1
-GROUND = 2
-WATER = 9
+UNCLASSIFIED = 1  # the LAS class
 
 SOFTWARE_OFFSET = 58  # of the header's "generating software", in bytes
 MAX_COORDINATE = 2**31 - 1  # LAS stores scaled 32-bit integers
@@ -111,11 +110,11 @@ def write_classified(
 
 
 def _new_classes(classes: np.ndarray, roles: np.ndarray) -> np.ndarray:
-    """Ground becomes 2, unless it is water. Any other point keeps a class that says what it is."""
+    """Ground becomes 2, unless it is water or its bed. Other points keep a class above 2."""
     roles = np.pad(roles, (0, len(classes) - len(roles)))
     by_default = np.where(roles == Role.NOISE, LOW_NOISE, UNCLASSIFIED)
     unless_ground = np.where(classes > GROUND, classes, by_default)
-    is_ground = (roles == Role.GROUND) & (classes != WATER)
+    is_ground = (roles == Role.GROUND) & (classes != WATER) & (classes != BED)
     return np.where(is_ground, GROUND, unless_ground).astype("u1")
 
 
@@ -205,13 +204,16 @@ def _points_from_text(
     file: TextCloud, header: laspy.LasHeader
 ) -> Iterator[laspy.ScaleAwarePointRecord]:
     dimensions = _extra_dimensions(file, header)
+    # LAS has no heading that could state another unit of height than that of the CRS.
+    crs_unit = replace(file, height_unit=None).metres_per_height
+    scale = file.metres_per_height / crs_unit if file.crs else 1.0
     for table in file.tables():
         points = laspy.ScaleAwarePointRecord.zeros(len(table), header=header)
         has_height = abs(table["z"].to_numpy()) < MAX_TEXT_HEIGHT
         try:
             points.x = table["x"].to_numpy()
             points.y = table["y"].to_numpy()
-            points.z = np.where(has_height, table["z"], 0)
+            points.z = np.where(has_height, table["z"] * scale, 0)
         except OverflowError:
             cause = "some of its points lie thousands of kilometres from the others"
             raise InputError(file.path, cause, "Remove them, or check their columns.") from None

@@ -18,6 +18,9 @@ def breaklines(
     buffer: float | None = None,
     source_crs: TextPerFile | None = None,
     height_unit: TextPerFile | None = None,
+    kind: TextPerFile | None = None,
+    ground_classes: TextPerFile | None = None,
+    nodata: TextPerFile | None = None,
     crs: str | None = None,
     min_bend: float | None = None,
     resolution: float | None = None,
@@ -42,6 +45,11 @@ def breaklines(
         buffer: How near to the reference a line must lie, in metres. By default 1, or one cell.
         source_crs: The CRS of inputs that lack or misstate one. "FILE=CRS" names a single file.
         height_unit: The unit of heights where a file lacks or misstates it: m, ft, ftUS or cm.
+        kind: "terrain" for a file of bare ground, or "surface" for one with trees and roofs.
+        ground_classes: The LAS classes that are ground, such as "2,9", or "none" to have a
+            classified cloud filtered. By default those of the LAS specification.
+        nodata: The values that are no heights, such as "0" or "0,-99", or "none". By default
+            fill values are recognised.
         crs: A projected CRS for the lines. By default the source's.
         min_bend: The least change of slope that makes an edge. A 1:2 bank that meets level ground
             has 0.5. Default: `0.15`.
@@ -74,6 +82,7 @@ def channels(
     earlier: File | None = None,
     source_crs: TextPerFile | None = None,
     height_unit: TextPerFile | None = None,
+    nodata: TextPerFile | None = None,
     lines: Literal["auto", "heights", "dark", "bright"] | None = None,
     sensitivity: float | None = None,
     routing: Literal["auto", "always", "never"] | None = None,
@@ -105,6 +114,8 @@ def channels(
         earlier: The network of an earlier epoch, from which the sampler starts.
         source_crs: The CRS of inputs that lack or misstate one. "FILE=CRS" names a single file.
         height_unit: The unit of heights, if it is not the CRS's: m, ft, ftUS or cm.
+        nodata: The values that are no heights, such as "0" or "0,-99", or "none". By default
+            fill values are recognised.
         lines: Whether the raster holds heights, or an image with dark or with bright lines.
             Default: `auto`.
         sensitivity: Above 1, fainter channels count too. Default: `1`.

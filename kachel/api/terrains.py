@@ -20,6 +20,8 @@ def terrain(
     source_crs: TextPerFile | None = None,
     height_unit: TextPerFile | None = None,
     kind: TextPerFile | None = None,
+    ground_classes: TextPerFile | None = None,
+    nodata: TextPerFile | None = None,
     accuracy: NumberPerFile | None = None,
     weight: NumberPerFile | None = None,
     quality: TextPerFile | None = None,
@@ -50,7 +52,7 @@ def terrain(
     """Fuse point clouds and height rasters into one terrain model, with its uncertainty.
 
     It does what `kachel terrain` does. A parameter that is None is taken from `config`, or else
-    has its default. `height_unit`, `kind`, `accuracy`, `weight` and `quality` describe single
+    has its default. `height_unit` and those from `kind` to `quality` describe single
     files, and take a dictionary such as `accuracy={"stereo.tif": 0.5}`.
 
     Args:
@@ -63,6 +65,10 @@ def terrain(
         source_crs: The CRS of inputs that lack or misstate one. "FILE=CRS" names a single file.
         height_unit: The unit of heights where a file lacks or misstates it: m, ft, ftUS or cm.
         kind: "terrain" for a file of bare ground, or "surface" for one with trees and roofs.
+        ground_classes: The LAS classes that are ground, such as "2,9", or "none" to have a
+            classified cloud filtered. By default those of the LAS specification.
+        nodata: The values that are no heights, such as "0" or "0,-99", or "none". By default
+            fill values are recognised.
         accuracy: The standard deviation of a file's heights, in metres. By default it is estimated.
         weight: A factor on a file's weight.
         quality: The attribute, column or raster with an image matcher's figure of merit, 0 to 99.
@@ -113,6 +119,7 @@ def ground(
     method: Literal["segments", "flakes", "spline"] | None = None,
     source_crs: TextPerFile | None = None,
     height_unit: TextPerFile | None = None,
+    nodata: TextPerFile | None = None,
     scheduler: str | None = None,
     config: File | None = None,
     progress: bool = False,
@@ -131,6 +138,8 @@ def ground(
         method: The ground filter. "flakes" and "spline" are Borkowski's. Default: `segments`.
         source_crs: The CRS of inputs that lack or misstate one. "FILE=CRS" names a single file.
         height_unit: The unit of heights where a file lacks or misstates it: m, ft, ftUS or cm.
+        nodata: The values that are no heights, such as "0" or "0,-99", or "none". By default
+            fill values are recognised.
         scheduler: The address of a Dask scheduler to run on. By default local threads are used.
         config: A TOML file with any of the parameters above.
         progress: Whether to show progress bars on standard error.

@@ -77,7 +77,8 @@ def stitch_tiles(job: ChannelJob, forests: dict[Grid, Path]) -> Streams:
 
 def _fingerprint(raster: ChannelRaster) -> str:
     files = [(file.stamp, file.crs, file.height_unit, type(file).__name__) for file in raster.files]
-    return fingerprint(CHANNELS_VERSION, files, raster.frame, raster.grid, raster.sign)
+    fills = raster.files[0].fills
+    return fingerprint(CHANNELS_VERSION, files, fills, raster.frame, raster.grid, raster.sign)
 
 
 def _measure(raster: ChannelRaster, window: Grid) -> Background:

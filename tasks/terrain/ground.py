@@ -20,6 +20,7 @@ from models.terrain.points import Role, concatenate_points, lowest_few_per_cell,
 from tasks.step import step
 from tasks.terrain.read import has_heights, no_heights, read_heights
 from tasks.terrain.stores import fill_store
+from tasks.terrain.unclassified import filter_unclassified
 
 GROUND_VERSION = 1
 FILTERS: dict[str, Callable[[LowestPoints, float], GroundBand]] = {
@@ -32,26 +33,27 @@ HALO_M = 100  # a roof twice as wide is seen whole from its middle
 MIN_HALO_CELLS = 16
 PIECE_POINTS = 400_000  # about so many are read at once, which bounds the memory for dense clouds
 MIN_PIECE_CELLS = 8
-MIN_GROUND_SHARE = 0.002  # a cloud with less ground than this has not been classified
 
 
-def ground_points(source: HeightSource, out: OutputFolder) -> PointStore:
+def ground_points(
+    source: HeightSource, out: OutputFolder, notes: list[str] | None = None
+) -> PointStore:
     """Read a source's ground: a raster's cells, a cloud's ground class, or what the filter finds.
+
+    `notes` receives a sentence for all that was assumed.
 
     Raises:
         InputError: If the source holds only nodata or noise.
     """
-    store = read_heights(source, out)
+    store = read_heights(source, out, notes=notes, keeps_sea=True)
     if not has_heights(store):
         raise no_heights(source)
     return ensure_classified(store, out).only(Role.GROUND, Role.WATER)
 
 
 def ensure_classified(store: PointStore, out: OutputFolder, method: str = "segments") -> PointStore:
-    """Return the store itself if it has a ground class, and else the result of `filter_ground`."""
-    if store.only(Role.GROUND).count > MIN_GROUND_SHARE * store.count:
-        return store
-    return filter_ground(store, out, method)
+    """Return the store with the roles of `filter_ground` in those tiles that lack ground."""
+    return filter_unclassified(store, out, lambda tiles: filter_ground(tiles, out, method))
 
 
 @step("Filter the ground")

@@ -19,6 +19,7 @@ from data_catalog.reports.terrain.result import (
 from models.geometry.grid import Grid, bounds_of
 from models.terrain.check_points import interpolate_layers
 from models.terrain.points import Role, cell_keys
+from tasks.terrain.read import is_as_read
 from tasks.terrain.sources import AlignedSource, datum_source
 
 MAX_LISTED_CHECK_POINTS = 20
@@ -91,6 +92,10 @@ def _source_notes(
         for source in sources
         if source.is_isolated
     ]
+    is_unfiltered = all(is_as_read(source.classified) for source in sources)
+    notes += job.options.without_effect(
+        "ground_filter", "since nothing was filtered", is_unfiltered
+    )
     best = sources[0]
     if best is not datum_source(sources):
         notes.append(

@@ -12,6 +12,7 @@ from data_catalog.readers.crs import zone_prefix
 from data_catalog.readers.height_units import stated_height_unit
 from models.geometry.frame import MapFrame
 from models.geometry.grid import Bounds
+from models.terrain.inputs.fill_values import Fill
 
 BATCH_POINTS = 500_000  # read at once, which bounds a task's memory
 
@@ -39,6 +40,7 @@ class HeightFile(ABC):
     crs: str | None
     height_unit: float | None = None  # in metres, if the file or the user states it
     quality: str | None = None  # the dimension, column or raster with each point's quality
+    fills: tuple[Fill, ...] = ()  # values that are nodata, though the file does not say so
 
     @property
     def part_count(self) -> int:
@@ -59,6 +61,20 @@ class HeightFile(ABC):
         system = pyproj.CRS(self.crs)
         map_unit = system.axis_info[0].unit_conversion_factor if system.is_projected else 1
         return stated_height_unit(system) or map_unit
+
+    @property
+    def pixel_sides(self) -> tuple[complex, complex] | None:
+        """The steps x + i·y of a column and of a row, if the heights are a grid's."""
+        return None
+
+    def pixel_in(self, frame: MapFrame | None) -> float:
+        """The side in metres of a square as large as a grid's middle pixel."""
+        assert self.pixel_sides
+        west, south, east, north = self.own_bounds
+        middle = complex(west + east, south + north) / 2
+        here, right, down = self.in_frame(middle + np.array([0, *self.pixel_sides]), frame)
+        area = abs(((right - here).conjugate() * (down - here)).imag)
+        return float(f"{np.sqrt(area):.6g}")
 
     @property
     def zone_prefix(self) -> float:

@@ -35,6 +35,7 @@ from data_catalog.readers.text.text import printable
 from models.errors import InputError
 from models.geometry.frame import MapFrame
 from models.geometry.grid import Grid, block_mean, bounds_of
+from models.terrain.inputs.fill_values import without_fills
 
 BLOCK_PX = int(BATCH_POINTS**0.5) // 64 * 64  # a square of about one batch of points
 MIN_THINNED_BLOCK_PX = 128  # so that heavy thinning does not leave a few points for each task
@@ -102,6 +103,14 @@ class HeightRaster(HeightFile):
 
     def values(self, window: Grid) -> np.ndarray:
         """The heights in a window of pixels, (rows, columns), in the raster's unit or NaN."""
+        if not self.fills:
+            return self._declared_values(window)
+        padded = window.padded(1).overlap(self.raster.extent)
+        assert padded
+        values = without_fills(self._declared_values(padded), self.fills, self.metres_per_height)
+        return values[window.within(padded)]
+
+    def _declared_values(self, window: Grid) -> np.ndarray:
         values = self._decoded(self.raster.read(window)[0])
         if self.has_mask:
             values[~self.raster.read_mask(window)] = np.nan
@@ -118,18 +127,25 @@ class HeightRaster(HeightFile):
                 values[mask <= MIN_AVERAGED_MASK] = np.nan
         return values
 
+    def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The positions x + i·y and the heights in metres of up to about `count` pixels."""
+        step = math.ceil(math.sqrt(self.count / max(count, 1)))
+        shape = (math.ceil(self.raster.rows / step), math.ceil(self.raster.columns / step))
+        values = self.sampled_values(self.raster.extent, shape)
+        rows, columns = np.nonzero(np.isfinite(values))
+        pixels = (columns + 0.5) * self.raster.columns / shape[1]
+        pixels = pixels + 1j * (rows + 0.5) * self.raster.rows / shape[0]
+        return self._to_map(pixels), values[rows, columns] * self.metres_per_height
+
     def pixels_at(self, ground: np.ndarray, frame: MapFrame) -> np.ndarray:
         """The column + i·row of positions in `frame`, of any shape."""
         assert self.crs
         west, _, east, _ = self.own_bounds
         return self._to_pixel(frame.to_crs(ground, self.crs, (west + east) / 2) + self.zone_prefix)
 
-    def pixel_in(self, frame: MapFrame | None) -> float:
-        """The side in metres of a square as large as the middle pixel."""
-        middle = complex(self.raster.columns, self.raster.rows) / 2
-        here, right, down = self.in_frame(self._to_map(middle + np.array([0, 1, 1j])), frame)
-        area = abs(((right - here).conjugate() * (down - here)).imag)
-        return float(f"{np.sqrt(area):.6g}")
+    @property
+    def pixel_sides(self) -> tuple[complex, complex]:
+        return self.right, self.down
 
     @property
     def part_count(self) -> int:

@@ -23,6 +23,7 @@ from models.geometry.grid import Bounds, bounds_of
 
 SIGNATURE = b"LASF"
 LOW_NOISE = 7  # the ASPRS class
+LAST_LEGACY_FORMAT = 5
 # Sizes in bytes, from the LAS specification.
 MIN_HEADER_BYTES = 227
 MAX_HEADER_BYTES = 375
@@ -75,6 +76,8 @@ def read_exactly(
 class LasFile(HeightFile):
     """A point cloud in LAS, LAZ or COPC."""
 
+    is_legacy: bool  # whether its point format is one of 0 to 5, which define fewer classes
+
     @classmethod
     def open(cls, path: Path, quality: str | None = None) -> "LasFile":
         """Checks the header and the first and last points. `quality` names a dimension."""
@@ -95,6 +98,7 @@ class LasFile(HeightFile):
             crs=_crs(header, keys),
             height_unit=UNIT_CODES.get(keys.get(VERTICAL_UNIT_KEY, 0)),
             quality=quality and dimensions[quality.casefold()],
+            is_legacy=header.point_format.id <= LAST_LEGACY_FORMAT,
         )
 
     @property

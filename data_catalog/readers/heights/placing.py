@@ -8,10 +8,11 @@ import numpy as np
 import pyproj
 import shapely
 
-from data_catalog.readers.crs import StatedCrs, parse_crs, short_name
+from data_catalog.readers.crs import Axes, StatedCrs, parse_crs, short_name
 from data_catalog.readers.height_units import FOOT
 from data_catalog.readers.heights.height_file import HeightFile
 from data_catalog.readers.heights.height_raster import HeightRaster
+from data_catalog.readers.heights.text_cloud import TextCloud
 from data_catalog.readers.text.points import TEXT_SUFFIXES
 from models.errors import InputError
 from models.geometry.frame import LONGITUDE_LATITUDE, MapFrame, reproject, unit_in_metres, utm_zone
@@ -23,6 +24,7 @@ MAX_POINTS_PER_M2 = 1e5
 MIN_AREA_M2 = 0.01
 MIN_EPSG_CONFIDENCE = 25  # in PROJ's terms: a similar name is enough to look up the area of use
 SCALE_RANGE = (0.1, 1.5)  # of ground to map distance. Beyond it, the projection is for elsewhere
+MIN_SWAP_DISTANCE = 10_000  # in map units. A text this near to other files lies where it should
 CLOUD_MARGIN_M = 0.01  # gives an area to the box of points that lie on one line
 
 
@@ -36,7 +38,7 @@ def with_crs(
     """The same files, each with the CRS that it is taken to be in, checked for plausibility.
 
     A file without a CRS takes that of another which it then overlaps, or else the output's. It
-    may be left with none.
+    may be left with none. A text is read with north first if only that puts it in place.
 
     Args:
         files: As they were opened.
@@ -56,6 +58,8 @@ def with_crs(
         cure = "Write FILE=CRS with the file's name."
         raise InputError("--source-crs", f"no input is called {unused[0]}", cure)
 
+    anchors = [file for file in located if file.crs and not isinstance(file, TextCloud)]
+    located = [_in_axis_order(file, anchors, crs) for file in located]
     for k, file in enumerate(located):
         if file.crs:
             _check_crs(file, is_declared=file.crs == StatedCrs().find(file.path, files[k].crs))
@@ -100,6 +104,22 @@ def box_in(file: HeightFile, frame: MapFrame | None) -> shapely.Polygon:
     return shapely.box(*bounds_of(outline, margin))
 
 
+def _in_axis_order(file: HeightFile, anchors: Sequence[HeightFile], crs: str | None) -> HeightFile:
+    """Exchanges a text's x and y if only that puts it on other files, or into its CRS's area."""
+    if not isinstance(file, TextCloud):
+        return file
+    swapped = file.with_north_first()
+    boxes = np.array([shapely.box(*other.own_bounds) for other in anchors], object)
+    is_in_degrees = file.crs and pyproj.CRS(file.crs).is_geographic
+    reach = 0 if is_in_degrees else MIN_SWAP_DISTANCE
+    if shapely.dwithin(boxes, shapely.box(*file.own_bounds), reach).any():
+        return file
+    if shapely.intersects(boxes, shapely.box(*swapped.own_bounds)).any():
+        return swapped
+    own_crs = file.crs or (crs and parse_crs(crs, "--crs").to_wkt())
+    return swapped if own_crs and Axes.of(file.own_bounds, own_crs).swapped else file
+
+
 def _assumed_crs(file: HeightFile, files: Sequence[HeightFile], crs: str | None) -> str | None:
     box = shapely.box(*file.own_bounds)
     for other in files:
@@ -134,7 +154,12 @@ def _check_crs(file: HeightFile, is_declared: bool) -> None:
         return
     if not np.isfinite(_centre_in_degrees(file)):
         raise InputError(file.path, f"its coordinates cannot be in {system.name}", cure)
-    in_metres = unit_in_metres(system.to_wkt()) == 1
+    unit = unit_in_metres(system.to_wkt())
+    headed_unit = file.columns.plan_unit if isinstance(file, TextCloud) else None
+    if headed_unit and not np.isclose(headed_unit, unit, rtol=1e-3):  # "ft" may be either foot
+        cause = f"its header gives x in another unit than that of {system.name}"
+        raise InputError(file.path, cause, cure)
+    in_metres = unit == 1
     if is_declared and _fits_only_if_scaled(file, system, FOOT if in_metres else 1 / FOOT):
         stated, found = ("metres", "feet") if in_metres else ("feet", "metres")
         cause = f"its CRS, {system.name}, is in {stated}, but its coordinates are {found}"

@@ -1,8 +1,7 @@
 """From the names that a user gives to height sources. Files that adjoin are one source."""
 
 import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, cast, get_args
@@ -12,20 +11,19 @@ import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from data_catalog.options.base import is_remote, without_secrets
 from data_catalog.readers.height_units import HEIGHT_UNITS
 from data_catalog.readers.heights import placing
+from data_catalog.readers.heights.deliveries import TEXT_SUFFIXES, files_at
 from data_catalog.readers.heights.height_file import HeightFile
 from data_catalog.readers.heights.height_raster import HeightRaster, unit_notes
 from data_catalog.readers.heights.las import SIGNATURE, LasFile
-from data_catalog.readers.heights.text_cloud import TextCloud
-from data_catalog.readers.text.text import is_system_file, printable, require_file
+from data_catalog.readers.heights.source_options import OF_A_SOURCE, SourceOptions
+from data_catalog.readers.heights.text_cloud import NoPointsError, TextCloud
+from data_catalog.readers.text.text import listed, printable
 from models.errors import InputError
 from models.geometry.frame import MapFrame
 
 Kind = Literal["terrain", "surface"]
-TEXT_SUFFIXES = {".xyz", ".txt", ".csv", ".tsv", ".pts", ".dat"}
-FOLDER_SUFFIXES = {".las", ".laz", ".xyz", ".tif", ".tiff", ".asc", ".bil", ".img", ".hgt", ".jp2"}
 ARCHIVE_SIGNATURES = (b"PK\3\4", b"\x1f\x8b", b"7z\xbc", b"Rar!")
 VECTOR_CURE = (
     "Give LAS, LAZ, text or a GeoTIFF. A file of lines goes to --breaklines of kachel terrain."
@@ -40,7 +38,6 @@ MAX_SOURCES = 32
 MAX_GAP_M = 100_000  # to the nearest other source. Beyond it, a CRS is likely to be wrong
 MAX_TILE_OVERLAP = 0.1  # of the smaller file. Files that share more are separate sources
 MAX_TILE_GAP = 0.25  # of a file's side. Files that lie farther apart do not adjoin
-POSITIVE_RANGE = (1e-4, 1e4)  # of an accuracy in metres, or a weight
 
 
 @dataclass(frozen=True)
@@ -53,6 +50,24 @@ class HeightSource:
     kind: Kind | None = None
     accuracy: float | None = None  # in metres
     weight: float = 1.0
+    ground_classes: tuple[int, ...] | None = None  # empty if its classes are not to be trusted
+    nodata: tuple[float, ...] | None = None  # if stated, no further fill values are sought
+
+    @classmethod
+    def described(
+        cls, files: Sequence[HeightFile], frame: MapFrame | None, options: SourceOptions
+    ) -> "HeightSource":
+        """These files, with what the user says about the first."""
+        path = files[0].path
+        return cls(
+            tuple(files),
+            frame,
+            kind=cast("Kind | None", options.choice("kind", path, get_args(Kind))),
+            accuracy=options.positive("accuracy", path),
+            weight=options.positive("weight", path) or 1,
+            ground_classes=options.classes(path),
+            nodata=options.numbers("nodata", path, example="0"),
+        )
 
     @property
     def name(self) -> str:
@@ -62,78 +77,17 @@ class HeightSource:
 
     @property
     def pixel(self) -> float | None:
-        """The pixel size of a raster after thinning, in metres. A cloud has none."""
+        """The pixel size of a raster after thinning or of gridded text, in metres, or else None."""
         first = self.files[0]
-        if isinstance(first, HeightRaster):
-            return first.pixel_in(self.frame) * first.thinning
-        return None
+        if not first.pixel_sides:
+            return None
+        thinning = first.thinning if isinstance(first, HeightRaster) else 1
+        return first.pixel_in(self.frame) * thinning
 
     @property
     def box(self) -> shapely.Geometry:
         """The union of its files' bounding boxes, in the frame."""
         return shapely.union_all([placing.box_in(file, self.frame) for file in self.files])
-
-
-@dataclass(frozen=True)
-class SourceOptions:
-    """What the user says about the inputs. Each entry is FILE=VALUE, or a plain value for all."""
-
-    source_crs: Sequence[str] = ()
-    height_unit: Sequence[str] = ()
-    kind: Sequence[str] = ()
-    accuracy: Sequence[str] = ()
-    weight: Sequence[str] = ()
-    quality: Sequence[str] = ()
-    others: Sequence[Path] = ()  # inputs that are no sources, but may be named
-
-    def of(self, option: str, path: Path) -> str | None:
-        """An option's value for a file: the one that names it or its folder, or the plain one."""
-        entries = [entry.rpartition("=") for entry in getattr(self, option)]
-        named = [value for file, _, value in entries if file and _refers_to(file, path)]
-        plain = [value for file, _, value in entries if not file]
-        return next(iter(named or plain), None)
-
-    def positive(self, option: str, path: Path) -> float | None:
-        """The same, as a positive number."""
-        text = self.of(option, path)
-        if text is None:
-            return None
-        if re.fullmatch(r"\d*[.,]?\d+", text.strip()):
-            value = float(text.replace(",", "."))
-            if POSITIVE_RANGE[0] <= value <= POSITIVE_RANGE[1]:
-                return value
-        cure = f"Write it like {path.name}=0.5"
-        raise InputError(_flag(option), f"{text!r} is not a positive number", cure)
-
-    def choice(self, option: str, path: Path, choices: Sequence[str]) -> str | None:
-        """The same, as one of `choices`, which are in lower case."""
-        text = self.of(option, path)
-        if text is None:
-            return None
-        if text.casefold() not in choices:
-            cure = f"Write it like {path.name}={choices[0]}, with one of: {', '.join(choices)}."
-            raise InputError(_flag(option), f"{text!r} is not a known value", cure)
-        return text.casefold()
-
-    def check_names(self, paths: Sequence[Path]) -> None:
-        """Raises InputError if an entry names a file that is not among `paths`."""
-        for option in ("height_unit", "kind", "accuracy", "weight", "quality"):
-            for entry in getattr(self, option):
-                file = entry.rpartition("=")[0]
-                if file and not any(_refers_to(file, path) for path in paths):
-                    cure = f"Name one of them, such as {paths[0].name}."
-                    raise InputError(_flag(option), f"no input is called {file}", cure)
-
-
-def _flag(option: str) -> str:
-    return "--" + option.replace("_", "-")
-
-
-def _refers_to(text: str, path: Path) -> bool:
-    """Whether `text` is the name or path of this file, or of its folder."""
-    if text in (path.name, path.parent.name):
-        return True
-    return Path(text).resolve() in (path.resolve(), path.resolve().parent)
 
 
 def open_files(
@@ -142,7 +96,7 @@ def open_files(
     """Opens and checks files of heights.
 
     Args:
-        locations: Files and folders.
+        locations: Files, folders and archives.
         options: What the user says about them.
         crs: The output's, if the user gave one.
         notes: Receives a sentence for all that was assumed or left out.
@@ -150,17 +104,15 @@ def open_files(
     Returns:
         The files that hold points, each once and in the order given.
     """
-    unique = {path.resolve(): path for location in locations for path in _files_at(location)}
-    paths = list(unique.values())
-    options.check_names([*paths, *options.others])
-    opened = [_open(path, options) for path in paths]
-    files = [file for file in opened if file.count]
-    for file in opened:
-        if not file.count:
-            notes.append(f"{file.path.name} holds no points, and was left out.")
-    if not files:
-        cure = "Give a cloud or a raster with heights in it."
-        raise InputError(paths[0], "it holds no points", cure)
+    found = {
+        path: Path(location)
+        for location in locations
+        for path in files_at(location, options.unpack_in)
+    }
+    options.found_in.update(found)
+    paths = list({path.resolve(): path for path in found}.values())
+    options.check_names(paths, notes)
+    files = _open_all(paths, set(map(Path, locations)), options, notes)
     count = sum(file.count for file in files)
     if count > MAX_POINTS:
         largest = max(files, key=lambda file: file.count)
@@ -169,6 +121,7 @@ def open_files(
 
     files = placing.with_crs(files, options.source_crs, crs, notes, options.others)
     notes += [note for file in files for note in unit_notes(file)]
+    notes += _text_notes([file for file in files if isinstance(file, TextCloud)])
     return files
 
 
@@ -182,13 +135,8 @@ def open_sources(
     files = open_files(locations, options, crs, notes)
     placing.require_crs(files)
     frame = placing.choose_frame(files[0], crs)
-    sources = []
-    for group in _group_tiles(files, frame, options):
-        path = group[0].path
-        kind = cast("Kind | None", options.choice("kind", path, get_args(Kind)))
-        accuracy = options.positive("accuracy", path)
-        weight = options.positive("weight", path) or 1
-        sources.append(HeightSource(group, frame, kind, accuracy, weight))
+    groups = _group_tiles(files, frame, options)
+    sources = [HeightSource.described(group, frame, options) for group in groups]
     if len(sources) > MAX_SOURCES:
         cause = f"the files make {len(sources)} separate sources, and the limit is {MAX_SOURCES}"
         cure = "Merge those that belong together, such as flight strips."
@@ -204,27 +152,37 @@ def open_sources(
     return sources
 
 
-def _files_at(location: str) -> Iterator[Path]:
-    if is_remote(location):
-        cause = "heights are read from local files only"
-        raise InputError(without_secrets(location), cause, "Download it first.")
-    path = Path(location)
-    if not path.is_dir():
-        yield require_file(path)
-        return
-    if (path / "dtm.vrt").exists():  # the output of kachel terrain
-        yield path / "dtm.vrt"
-        return
-    entries = [file for file in path.rglob("*") if not is_system_file(file.relative_to(path))]
-    # Beside clouds and rasters, a text file is more likely to be a description of them.
-    for suffixes in (FOLDER_SUFFIXES, TEXT_SUFFIXES):
-        if found := [
-            file for file in entries if file.suffix.lower() in suffixes and file.is_file()
-        ]:
-            yield from map(require_file, sorted(found))
-            return
-    cure = "Name a folder of LAS, LAZ, XYZ or GeoTIFF."
-    raise InputError(path, "it holds no clouds and no rasters", cure)
+def _open_all(
+    paths: Sequence[Path], named: set[Path], options: SourceOptions, notes: list[str]
+) -> list[HeightFile]:
+    """The files that hold points. A text without any is refused only if the user `named` it."""
+    files = []
+    refusal = None
+    for path in paths:
+        try:
+            file = _open(path, options)
+        except NoPointsError as error:
+            if path in named:
+                raise
+            refusal = error
+            file = None
+        if file and file.count:
+            files.append(file)
+        else:
+            notes.append(f"{path.name} holds no points, and was left out.")
+    if not files:
+        cure = "Give a cloud or a raster with heights in it."
+        raise refusal or InputError(paths[0], "it holds no points", cure)
+    return files
+
+
+def _text_notes(files: Sequence[TextCloud]) -> list[str]:
+    """Each file's notes, of which those that many tiles share stand once."""
+    names: dict[str, list[str]] = {}
+    for file in files:
+        for note in file.notes():
+            names.setdefault(note, []).append(file.path.name)
+    return [note.format(name=listed(own)) for note, own in names.items()]
 
 
 def _open(path: Path, options: SourceOptions) -> HeightFile:
@@ -262,8 +220,8 @@ def _group_tiles(
 
     def properties_of(file: HeightFile) -> tuple[object, ...]:
         # Rounding the logarithm makes pixel sizes within about 1% equal.
-        pixel = round(math.log(abs(file.right)), 2) if isinstance(file, HeightRaster) else None
-        stated = [options.of(option, file.path) for option in ("kind", "accuracy", "weight")]
+        pixel = file.pixel_sides and round(math.log(abs(file.pixel_sides[0])), 2)
+        stated = [options.of(option, file.path) for option in OF_A_SOURCE]
         return type(file), pixel, *stated
 
     properties = [properties_of(file) for file in files]

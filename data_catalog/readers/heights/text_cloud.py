@@ -4,36 +4,40 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas
 
 from data_catalog.cache.fingerprints import file_stamp
-from data_catalog.readers.height_units import named_height_unit
 from data_catalog.readers.heights.height_file import BATCH_POINTS, HeightFile, PointBatch
+from data_catalog.readers.heights.text_columns import AXES, CURE, TextColumns, name_columns
 from data_catalog.readers.text.cells import Row, filled_width
+from data_catalog.readers.text.height_headings import height_columns
 from data_catalog.readers.text.numbers import as_number, is_number, parse_number
 from data_catalog.readers.text.table_layout import (
     COORDINATE_SPELLINGS,
-    Columns,
+    SPREADSHEET_ERROR,
     TableLayout,
     find_layout,
 )
-from data_catalog.readers.text.tables import guess_columns
 from data_catalog.readers.text.text import encoding_of
 from models.errors import InputError
 from models.geometry.frame import LONGITUDE_LATITUDE
 from models.geometry.grid import bounds_of
+from models.terrain.inputs.lattice import lattice_steps
 
 SPELLINGS = COORDINATE_SPELLINGS | {"classification": ("classification", "class", "klasse")}
-CURE = "Write one point a line as x y z, or name the columns in a header."
 NODATA_WORDS = ("nan", "na", "null")
 HEAD_BYTES = 2**18  # from which the layout and the columns are found
 # The extent is estimated from the head, and from this many short pieces of the rest.
 PROBES = 200
 PROBE_BYTES = 2048
+
+
+class NoPointsError(InputError):
+    """A text holds no points, as the licence or the description beside the tiles does."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +46,9 @@ class TextCloud(HeightFile):
 
     encoding: str
     layout: TableLayout
-    names: tuple[str, ...]  # of all columns, among them x, y and z
+    columns: TextColumns
+    steps: tuple[float, float] | None  # in x and y, if the points are the cells of a raster
+    is_north_first: bool = False  # against what its header says, or the usual order
 
     @classmethod
     def open(cls, path: Path, quality: str | None = None) -> "TextCloud":
@@ -54,38 +60,91 @@ class TextCloud(HeightFile):
         lines = _lines(head, encoding)
         if size > len(head):
             lines.pop()  # which is cut off
-        layout = find_layout(lines, SPELLINGS)
+        layout = find_layout(lines, SPELLINGS, height_columns)
         sample = layout.sample(lines)
         if not sample:
-            raise InputError(path, "it holds no points", CURE)
-        names, height_unit, in_degrees = _name_columns(path, layout, sample)
+            raise NoPointsError(path, "it holds no points", CURE)
+        columns = name_columns(path, layout, sample)
         if quality:
-            quality = _quality_column(path, names, quality)
+            quality = _quality_column(path, columns.names, quality)
+        likely_count = len(sample) * size / len(head)
         sample += [cells for _, cells in layout.rows(_probe_lines(path, encoding, size), 0)]
-        positions = _positions(sample, names)
+        positions, heights = _coordinates(sample, columns.names)
         if not len(positions):
-            raise InputError(path, "it holds no points", CURE)
+            raise NoPointsError(path, "it holds no points", CURE)
+        is_classified = "classification" in columns.names
         return cls(
             path=path,
             stamp=file_stamp(path),
             count=len(lines) * math.ceil(size / len(head)),
             own_bounds=bounds_of(positions),
-            crs=LONGITUDE_LATITUDE if in_degrees else None,
-            height_unit=height_unit,
+            crs=LONGITUDE_LATITUDE if columns.in_degrees else None,
+            height_unit=columns.height_unit,
             quality=quality,
             encoding=encoding,
             layout=layout,
-            names=names,
+            columns=columns,
+            steps=None if is_classified else lattice_steps(positions, heights, likely_count),
         )
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of all columns, among them x, y and z."""
+        return self.columns.names
+
+    @property
+    def metres_per_height(self) -> float:
+        """Depths under such a heading are negated as they are read, and not again by their CRS."""
+        unit = super().metres_per_height
+        return abs(unit) if self.columns.is_depth else unit
+
+    @property
+    def pixel_sides(self) -> tuple[complex, complex] | None:
+        return (self.steps[0], 1j * self.steps[1]) if self.steps else None
+
+    def with_north_first(self) -> "TextCloud":
+        """The same file, with its x read as y and its y as x."""
+        west, south, east, north = self.own_bounds
+        return replace(
+            self,
+            own_bounds=(south, west, north, east),
+            columns=self.columns.swapped(),
+            steps=self.steps and self.steps[::-1],
+            is_north_first=True,
+        )
+
+    def notes(self) -> list[str]:
+        """Sentences on how its columns were read, with "{name}" for the file's."""
+        notes = []
+        x, y, z = (self.names.index(axis) + 1 for axis in AXES)
+        if self.is_north_first:
+            notes.append("Only north before east puts {name} in place, so it was read that way.")
+        elif x > 1 and not {"x", "longitude"} & set(self.layout.columns):
+            notes.append(
+                f"No header names the columns of {{name}}, so {x}, {y} and {z} were taken as "
+                "east, north and height."
+            )
+        if self.columns.is_positive_down:
+            notes.append("The depths in {name} were read as heights below 0.")
+        elif self.columns.is_depth:
+            notes.append("The depths in {name} are negative, so they were read as heights.")
+        return notes
+
     def tables(self) -> Iterator[pandas.DataFrame]:
-        """The rows in batches, with all columns as floats. What is no number becomes NaN."""
+        """The rows in batches, with all columns as floats. What is no number becomes NaN.
+
+        z is positive up.
+        """
         with self.path.open(encoding=self.encoding, errors="replace") as file:
             body = itertools.islice(file, len(self.layout.titles), None)
             first_number = len(self.layout.titles) + 1
             while lines := list(itertools.islice(body, BATCH_POINTS // 2)):
                 table = self._parse_plain(lines)
-                yield self._parse_by_row(lines, first_number) if table is None else table
+                if table is None:
+                    table = self._parse_by_row(lines, first_number)
+                if self.columns.is_positive_down:
+                    table["z"] = -table["z"]
+                yield table
                 first_number += len(lines)
 
     def read_part(self, part: int) -> Iterator[PointBatch]:
@@ -114,7 +173,9 @@ class TextCloud(HeightFile):
             values = np.loadtxt(lines, delimiter=delimiter, ndmin=2, quotechar='"')
         except ValueError:
             return None
-        if values.shape[1] != len(self.names):
+        # NumPy passes over a row that begins with #REF!, as if it were a comment.
+        has_error = len(values) < len(lines) and any(map(SPREADSHEET_ERROR.match, lines))
+        if has_error or values.shape[1] != len(self.names):
             return None
         table = pandas.DataFrame(values, columns=self.names)
         return table if np.isfinite(table[["x", "y"]].to_numpy()).all() else None
@@ -124,14 +185,27 @@ class TextCloud(HeightFile):
         for number, cells in self.layout.rows(lines, first_number):
             where = f"{self.path}, line {number}"
             width = filled_width(cells)
-            # Between blanks, nothing shows which cell is missing.
-            is_short = width < len(self.names) and self.layout.separator == " "
-            if is_short or width > len(self.names):
+            if width != len(self.names) and not self._differs_in_code_only(cells[:width]):
                 cause = f"it has {width} cells, and other lines {len(self.names)}"
                 raise InputError(where, cause, CURE)
-            named = itertools.zip_longest(self.names, cells[:width], fillvalue="")
+            named = zip(self.names, itertools.chain(cells, itertools.repeat("")), strict=False)
             rows.append([_cell_value(cell, where, name) for name, cell in named])
         return pandas.DataFrame(rows, columns=self.names, dtype=float)
+
+    def _differs_in_code_only(self, cells: Row) -> bool:
+        """Whether a row is short or long just because its code is missing or has more words."""
+        is_short = len(cells) < len(self.names)
+        has_separator = self.layout.separator != " "
+        if is_short and has_separator:
+            return True
+        free = self.columns.first_free
+        used = (*AXES, "classification", self.quality)
+        last_used = max(k for k, name in enumerate(self.names) if name in used)
+        if last_used >= min(free, len(cells)) or not self.columns.are_in_place(cells):
+            return False
+        if is_short:
+            return len(cells) >= free or self.names.index("z") in self.columns.decimals
+        return not all(map(is_number, cells[free : free + 1] if has_separator else cells[free:]))
 
 
 def _cell_value(cell: str, where: str, column: str) -> float:
@@ -159,72 +233,13 @@ def _probe_lines(path: Path, encoding: str, size: int) -> list[str]:
     return lines
 
 
-def _positions(rows: Sequence[Row], names: Sequence[str]) -> np.ndarray:
-    """x + i·y of the rows that have both."""
-    x = names.index("x")
-    y = names.index("y")
-    long_enough = [cells for cells in rows if len(cells) > max(x, y)]
-    positions = np.array([complex(as_number(row[x]), as_number(row[y])) for row in long_enough])
-    return positions[np.isfinite(positions)]
-
-
-def _name_columns(
-    path: Path, layout: TableLayout, sample: list[Row]
-) -> tuple[tuple[str, ...], float | None, bool]:
-    """Each column's name, the header's unit of height in metres, and whether x is a longitude."""
-    widths = [filled_width(cells) for cells in sample]
-    width = int(np.median(widths)) if layout.separator == " " else max(widths)
-    headings = layout.headings[: filled_width(layout.headings)]
-    columns = list(layout.columns[: len(headings)])
-    in_degrees = "x" not in columns and "longitude" in columns
-    if in_degrees:
-        columns = [{"longitude": "x", "latitude": "y"}.get(name or "", name) for name in columns]
-    if "x" not in columns or "y" not in columns:
-        return _names_without_header(path, layout, sample, width), None, False
-
-    if len(columns) == 3 and None in columns:
-        columns[columns.index(None)] = "z"
-    if len(columns) < width or any(columns.count(axis) != 1 for axis in "xyz"):
-        header = ", ".join(headings)
-        cause = f"its header ({header}) does not name one x, y and z among {width} columns"
-        cure = f"{CURE} With decimal commas, separate the cells by semicolons."
-        raise InputError(path, cause, cure)
-    unit = re.search(r"[(\[](.*)[)\]]", headings[columns.index("z")])
-    names = [column or heading for column, heading in zip(columns, headings, strict=True)]
-    return _unique_names(names), named_height_unit(unit[1] if unit else None), in_degrees
-
-
-def _names_without_header(
-    path: Path, layout: TableLayout, sample: list[Row], width: int
-) -> tuple[str, ...]:
-    has_decimal_points = any("." in cell for cells in sample for cell in cells)
-    if layout.separator == "," and width >= 6 and not has_decimal_points:
-        cause = "its commas may be separators or decimal marks"
-        raise InputError(path, cause, "Separate the cells by semicolons.")
-    columns = guess_columns([cells[:width] for cells in sample], _guess_cloud_columns)
-    return _unique_names(columns)
-
-
-def _unique_names(names: Sequence[str | None]) -> tuple[str, ...]:
-    """A column without a name of its own is called after its number."""
-    return tuple(
-        name if name and names.count(name) == 1 else f"column_{number}"
-        for number, name in enumerate(names, 1)
-    )
-
-
-def _guess_cloud_columns(rows: list[Row]) -> Columns:
-    """x, y and z come first, or after the point's name or its number, which is never repeated."""
-    first = [cells[0] for cells in rows]
-    fourth = [cells[3] for cells in rows if len(cells) > 3 and cells[3]]
-    is_named = not all(map(is_number, first))
-    is_numbered = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
-    # Above a fourth column of whole numbers, such as classes, the first may as well be x.
-    if is_numbered and all(map(str.isdecimal, fourth)):
-        is_numbered = int(first[0]) <= 1
-    if fourth and (is_named or is_numbered):
-        return [None, "x", "y", "z"]
-    return ["x", "y", "z"]
+def _coordinates(rows: Sequence[Row], names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """x + i·y and z of the rows that have a position."""
+    axes = [names.index(axis) for axis in AXES]
+    long_enough = [cells for cells in rows if len(cells) > max(axes)]
+    values = np.array([[as_number(cells[k]) for k in axes] for cells in long_enough]).reshape(-1, 3)
+    x, y, z = values[np.isfinite(values[:, :2]).all(axis=1)].T
+    return x + 1j * y, z
 
 
 def _quality_column(path: Path, names: tuple[str, ...], wanted: str) -> str:

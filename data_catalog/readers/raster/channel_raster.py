@@ -11,8 +11,11 @@ from scipy import ndimage
 
 from data_catalog.options.channels import ChannelOptions
 from data_catalog.readers.heights import placing
+from data_catalog.readers.heights.assumptions import with_raster_fills
+from data_catalog.readers.heights.deliveries import TEXT_SUFFIXES
 from data_catalog.readers.heights.height_raster import HeightRaster
-from data_catalog.readers.heights.sources import TEXT_SUFFIXES, SourceOptions, open_sources
+from data_catalog.readers.heights.source_options import SourceOptions
+from data_catalog.readers.heights.sources import open_sources
 from data_catalog.readers.raster.grey_image import PIXEL_CRS, GreyImage, is_image
 from data_catalog.readers.raster.rasters import open_checked
 from models.errors import InputError
@@ -116,7 +119,9 @@ def _open_files(
         placed = placing.with_crs([image], options.source_crs, None, notes)
         placing.require_crs(placed)
         return (replace(image, crs=placed[0].crs),), placing.choose_frame(placed[0], None)
-    stated = SourceOptions(source_crs=options.source_crs, height_unit=options.height_unit)
+    stated = SourceOptions(
+        source_crs=options.source_crs, height_unit=options.height_unit, nodata=options.nodata
+    )
     first, *others = open_sources([options.raster], stated, None, notes)
     rasters = tuple(file for file in first.files if isinstance(file, HeightRaster))
     if not rasters or first.frame is None:
@@ -128,7 +133,7 @@ def _open_files(
     if options.lines in ("dark", "bright"):
         cause = f"--lines {options.lines} takes one image"
         raise InputError(path, cause, "Join the tiles with gdalbuildvrt.")
-    return rasters, first.frame
+    return with_raster_fills(first, rasters, notes), first.frame
 
 
 def _is_taken_as_image(path: Path, lines: str) -> bool:

@@ -13,7 +13,7 @@ import pyproj
 from data_catalog.readers.crs import Axes, StatedCrs, bounds_in, zone_prefix
 from data_catalog.readers.paths import folded
 from data_catalog.readers.scenes.scenes import Scene
-from data_catalog.readers.text import georeferencer
+from data_catalog.readers.text import georeferencer, height_headings
 from data_catalog.readers.text.cells import Row, filled_width
 from data_catalog.readers.text.numbers import as_number, parse_number
 from data_catalog.readers.text.table_layout import (
@@ -97,9 +97,10 @@ class HeightPoints:
 
     names: list[str]
     positions: np.ndarray  # x + i·y, in the CRS that was asked for
-    heights: np.ndarray  # as the file gives them
+    heights: np.ndarray  # in the file's unit, and positive up
     source_crs: str | None
     north_first: bool = False
+    heading: str = ""  # of the heights, which may state their unit
 
 
 def read_points(
@@ -138,7 +139,7 @@ def _read_records(
 ) -> tuple[list[Record], str]:
     """A file's rows or features, and their CRS."""
     if path.suffix.lower() in TEXT_SUFFIXES:
-        records = read_table(path, SPELLINGS, CURE, lambda rows: _guess_columns(rows, scenes))
+        records, _ = read_table(path, SPELLINGS, CURE, lambda rows: _guess_columns(rows, scenes))
         in_degrees = bool(records) and _in_degrees(records[0][1])
         crs = _table_crs(path, in_degrees, stated) or frame.crs
     else:
@@ -216,8 +217,10 @@ def read_height_points(
             Points elsewhere are still returned.
     """
     is_text = path.suffix.lower() in TEXT_SUFFIXES
+    headings: dict[str | None, str] = {}
     if is_text:
-        records = read_table(path, HEIGHT_POINT_SPELLINGS, HEIGHTS_CURE, _guess_height_columns)
+        how = (HEIGHTS_CURE, _guess_height_columns, height_headings.height_columns)
+        records, headings = read_table(path, HEIGHT_POINT_SPELLINGS, *how)
         in_degrees = bool(records) and _in_degrees(records[0][1])
         source_crs = _table_crs(path, in_degrees, stated) or crs
     else:
@@ -230,6 +233,9 @@ def read_height_points(
 
     columns = ("longitude", "latitude", "z") if in_degrees else ("x", "y", "z")
     x, y, heights = np.array([_numbers(cells, where, *columns) for where, cells in records]).T
+    heading = headings.get("z", "")
+    if height_headings.is_positive_down(heading, heights):
+        heights = -heights
     positions = x + 1j * y
     axes = Axes()
     if is_text and source_crs:  # a vector file has been reprojected as it was read
@@ -237,7 +243,7 @@ def read_height_points(
         axes = Axes.of(bounds_of(positions), source_crs, expected)
         positions = reproject(axes.to_crs(positions), source_crs, crs or source_crs)
     names = [_point_name(cells, number) for number, (_, cells) in enumerate(records, 1)]
-    return HeightPoints(names, positions, heights, source_crs, axes.swapped)
+    return HeightPoints(names, positions, heights, source_crs, axes.swapped, heading)
 
 
 def _as_matrix(rows: list[Row]) -> np.ndarray:
@@ -279,9 +285,10 @@ def _guess_height_columns(rows: list[Row]) -> Columns | None:
     if not starts:
         return None
 
-    def map_magnitude(start: int) -> float:
+    def map_magnitude(start: int) -> tuple[bool, float]:
         smaller = magnitudes[start : start + 2].min()
-        return smaller if smaller > MIN_MAP_COORDINATE else 0
+        is_map = smaller > MIN_MAP_COORDINATE  # as a time before x is, but then y is no height
+        return is_map and magnitudes[start + 2] < MIN_MAP_COORDINATE, smaller if is_map else 0
 
     labels: Columns = [None] * max(starts, key=map_magnitude)
     if labels:

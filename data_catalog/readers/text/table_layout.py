@@ -6,7 +6,7 @@ The layout is found from the first lines alone, so that a table of any size can 
 import re
 import statistics
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from data_catalog.readers.text.cells import (
@@ -21,6 +21,7 @@ from data_catalog.readers.text.numbers import as_number, is_number
 
 Spellings = Mapping[str, Sequence[str]]  # for each column, its headings in lower case
 Columns = list[str | None]  # what each cell of a row means
+Interpreter = Callable[[Sequence[str], Spellings], Columns]  # from a header's cells to those
 
 COORDINATE_SPELLINGS = {
     "x": ("x", "e", "east", "easting", "rechtswert", "rechts", "ostwert", "ost"),
@@ -99,16 +100,24 @@ class TableLayout:
         return unusual >= 2
 
 
-def find_layout(lines: Sequence[str], spellings: Spellings) -> TableLayout:
+def plain_columns(headings: Sequence[str], spellings: Spellings) -> Columns:
+    """What each heading means by itself."""
+    return [column_for(heading, spellings) for heading in headings]
+
+
+def find_layout(
+    lines: Sequence[str], spellings: Spellings, interpret: Interpreter = plain_columns
+) -> TableLayout:
     """The layout of the table that begins with these lines.
 
     Args:
         lines: The first lines of the file, of which `LAYOUT_LINES` are used.
         spellings: The headings by which a header is told from a title.
+        interpret: Applies them to the cells of a line.
     """
     lines = lines[:LAYOUT_LINES]
     separator = max(SEPARATORS, key=lambda mark: _separator_score(lines, mark))
-    header = _find_header(lines, separator, spellings)
+    header = _find_header(lines, separator, spellings, interpret)
     below_header = len(header.titles)
     layout, points = _find_points(lines, header.separator, below_header)
     start = _first_usual_row(points) if points else len(lines)
@@ -213,7 +222,9 @@ def _has_map_coordinate(cells: Row) -> bool:
     return any(abs(as_number(cell)) > MIN_MAP_COORDINATE for cell in cells)
 
 
-def _find_header(lines: Sequence[str], separator: str, spellings: Spellings) -> TableLayout:
+def _find_header(
+    lines: Sequence[str], separator: str, spellings: Spellings, interpret: Interpreter
+) -> TableLayout:
     """The layout down to the header, which is the line that names the most columns.
 
     `separator` is what the rows suggest by themselves. A header may show it to be wrong.
@@ -227,7 +238,7 @@ def _find_header(lines: Sequence[str], separator: str, spellings: Spellings) -> 
             headings = split_line(text, mark)
             if len(headings) < 2 or not SENTENCE_WORDS.isdisjoint(headings):
                 continue
-            columns = tuple(column_for(heading, spellings) for heading in headings)
+            columns = tuple(interpret(headings, spellings))
             known = set(columns) - {None}
             if len(known) < 2:
                 continue

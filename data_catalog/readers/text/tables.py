@@ -5,11 +5,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from data_catalog.readers.text.cells import Row
+from data_catalog.readers.text.numbers import is_number
 from data_catalog.readers.text.table_layout import (
     LAYOUT_LINES,
     Columns,
+    Interpreter,
     Spellings,
     find_layout,
+    plain_columns,
 )
 from data_catalog.readers.text.text import read_text
 from models.errors import InputError
@@ -22,15 +25,20 @@ Record = tuple[str, dict[str, str]]  # a row's place for messages, and its cells
 
 
 def read_table(
-    path: Path, spellings: Spellings, cure: str, guess: Callable[[list[Row]], Columns | None]
-) -> list[Record]:
-    """The rows of a text table.
+    path: Path,
+    spellings: Spellings,
+    cure: str,
+    guess: Callable[[list[Row]], Columns | None],
+    interpret: Interpreter = plain_columns,
+) -> tuple[list[Record], dict[str | None, str]]:
+    """The rows of a text table, and the heading of each column if it has a header.
 
     Args:
         path: The file, in any encoding.
         spellings: The columns that are wanted, and the headings that mean each.
         cure: What a message advises if the columns cannot be told.
         guess: Tells the columns of a table without a header from its first rows, or gives None.
+        interpret: Applies `spellings` to a header.
     """
     text = CRS_LINE.sub("", read_text(path))
     if text.count("\n") > MAX_LINES:
@@ -40,7 +48,7 @@ def read_table(
     if max(map(len, lines)) > MAX_LINE_LENGTH:
         raise InputError(path, "this is not a text table", cure)
 
-    layout = find_layout(lines, spellings)
+    layout = find_layout(lines, spellings, interpret)
     columns = list(layout.columns) or guess_columns(layout.sample(lines[:LAYOUT_LINES]), guess)
     if not columns:
         raise InputError(path, "no line names the columns", cure)
@@ -50,12 +58,17 @@ def read_table(
     start = len(layout.titles)
     for number, cells in layout.rows(lines[start:], start + 1):
         where = f"{path}, line {number}"
-        if any(cells[len(columns) :]):
+        if any(cells[len(columns) :]) and not _ends_in_words(cells, columns, layout.separator):
             cause = f"it has {len(cells)} cells, and the header {len(columns)}"
             raise InputError(where, cause, "With decimal commas, separate the cells by semicolons.")
         named = {column: cell for column, cell in zip(columns, cells, strict=False) if column}
         records.append((where, named))
-    return records
+    return records, dict(zip(columns, layout.headings, strict=False))
+
+
+def _ends_in_words(cells: Row, columns: Columns, separator: str) -> bool:
+    """Whether a row is too long only since the code in its last column has several words."""
+    return separator == " " and columns[-1] is None and not is_number(cells[len(columns) - 1])
 
 
 def guess_columns(sample: list[Row], guess: Callable[[list[Row]], Columns | None]) -> Columns:

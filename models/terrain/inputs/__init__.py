@@ -1,0 +1,1 @@
+"""What the values of a height source show about it: its grid, fill values and ground."""
