@@ -15,6 +15,7 @@ from data_catalog.options.terrain import TerrainOptions
 from data_catalog.readers.crs import StatedCrs
 from data_catalog.readers.datums import datum_transformation
 from data_catalog.readers.height_units import HEIGHT_UNITS, stated_height_unit
+from data_catalog.readers.heights.assumptions import is_surveyed_list
 from data_catalog.readers.heights.height_raster import HeightRaster
 from data_catalog.readers.heights.source_options import SourceOptions
 from data_catalog.readers.heights.sources import MAX_GAP_M, HeightSource, open_sources
@@ -25,6 +26,7 @@ from data_catalog.writers.output_folder import OutputFolder
 from models.errors import InputError
 from models.geometry.frame import LONGITUDE_LATITUDE, MapFrame, unit_in_metres
 from models.geometry.grid import Bounds
+from models.terrain.inputs.surveyed import CELLS_PER_SPACING
 from models.terrain.points import Role
 from models.terrain.resolution import (
     ALWAYS_ALLOWED_CELLS,
@@ -103,6 +105,8 @@ class TerrainJob:
             spacings = [store.only(Role.GROUND).spacing for store in classified.values()]
             finest = int(np.argmin(spacings))
             cell = _natural_cell(sources[finest], spacings[finest], self.frame)
+            if is_surveyed_list(sources[finest], list(classified.values())[finest]):
+                cell = cell_for_spacing(spacings[finest] / CELLS_PER_SPACING)
             cell = limit_cell_count(cell, [source.box.area for source in sources], spacings)
             _check_cell_count(cell, self.sources)
         for number, store in classified.items():

@@ -8,11 +8,13 @@ import numpy as np
 from data_catalog.cache.fingerprints import fingerprint
 from data_catalog.cache.point_store import PointStore
 from data_catalog.options.terrain import TerrainOptions
+from data_catalog.readers.heights.assumptions import is_surveyed_list
 from data_catalog.readers.heights.sources import HeightSource
 from data_catalog.writers.output_folder import OutputFolder
 from models.geometry.grid import Grid
 from models.terrain.alignment.shift import PlanShift
 from models.terrain.alignment.warp import Warp
+from models.terrain.inputs.surveyed import surveyed_statistics
 from models.terrain.points import Role, inside, select
 from models.terrain.weighting.noise import a_priori_accuracy, estimate_statistics, sample_cell
 from models.terrain.weighting.thinning import blunder_threshold, screen_and_thin
@@ -53,8 +55,11 @@ def screen_sources(
     noise_calls = []
     for number, source in sources.items():
         ground_spacing = classified[number].only(Role.GROUND).spacing
-        screened[number] = _screen(classified[number], ground_spacing, thinning_cell, options, out)
-        arguments = (max(ground_spacing, thinning_cell), cell, bool(source.pixel))
+        is_surveyed = is_surveyed_list(source, classified[number])
+        screened[number] = _screen(
+            classified[number], ground_spacing, thinning_cell, is_surveyed, options, out
+        )
+        arguments = (max(ground_spacing, thinning_cell), cell, bool(source.pixel), is_surveyed)
         key = fingerprint(SCREEN_VERSION, screened[number].folder.name, arguments)
         call = partial(_statistics, screened[number].only(Role.GROUND), *arguments)
         noise_calls.append((out.work("statistics", key), call))
@@ -83,11 +88,14 @@ def _screen(
     store: PointStore,
     ground_spacing: float,
     cell: float,
+    is_surveyed: bool,
     options: TerrainOptions,
     out: OutputFolder,
 ) -> PointStore:
     is_graded = bool(options.preset)
     threshold = blunder_threshold(is_graded, is_robust=options.robust != "none")
+    if is_surveyed:  # such points are chosen because they depart from their neighbours' plane
+        threshold = np.inf
 
     def pieces() -> list[Piece]:
         blocks = store.blocks(cell, max(int(BLOCK_SPACINGS * store.spacing / cell), 1))
@@ -113,7 +121,8 @@ def _screen_block(
 
 
 def _statistics(
-    ground: PointStore, spacing: float, output_cell: float, is_raster: bool
+    ground: PointStore, spacing: float, output_cell: float, is_raster: bool, is_surveyed: bool
 ) -> SourceStatistics:
     cell = sample_cell(spacing, output_cell, is_raster)
-    return estimate_statistics(draw_samples(ground, cell), cell, spacing, is_raster)
+    estimate = estimate_statistics(draw_samples(ground, cell), cell, spacing, is_raster)
+    return surveyed_statistics(estimate, cell) if is_surveyed else estimate

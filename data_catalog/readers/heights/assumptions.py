@@ -212,19 +212,30 @@ def with_kind(
 def _sign_of_bare_ground(source: HeightSource, total: Tally, store: PointStore) -> str | None:
     """Why a cloud without classes holds only ground, as the end of a sentence about it."""
     first = source.files[0]
-    is_labelled = False
-    if isinstance(first, TextCloud):
-        is_labelled = first.columns.is_labelled
-        if first.columns.is_depth:
-            return "holds soundings"
-        if TERRAIN_NAME.search(first.path.stem):
-            return "is named like a terrain model"
-    if store.count > MAX_SURVEYED_POINTS or total.has_several_returns or total.roles[Role.ABOVE]:
-        return None
-    points = concatenate_points(list(store.only(Role.UNKNOWN).each_batch()))
-    if is_surveyed_ground(points["xy"], points["z"], is_labelled):
+    if isinstance(first, TextCloud) and first.columns.is_depth:
+        return "holds soundings"
+    if isinstance(first, TextCloud) and TERRAIN_NAME.search(first.path.stem):
+        return "is named like a terrain model"
+    is_scan = total.has_several_returns or total.roles[Role.ABOVE]
+    if not is_scan and _looks_surveyed(source, store.only(Role.UNKNOWN)):
         return "looks like a list of surveyed points"
     return None
+
+
+def is_surveyed_list(source: HeightSource, classified: PointStore) -> bool:
+    """Whether a source is a text of ground points that were chosen to describe the relief."""
+    is_list = isinstance(source.files[0], TextCloud) and not source.pixel
+    is_bare = source.kind != "surface" and classified.only(Role.GROUND).count == classified.count
+    return is_list and is_bare and _looks_surveyed(source, classified)
+
+
+def _looks_surveyed(source: HeightSource, store: PointStore) -> bool:
+    if store.count > MAX_SURVEYED_POINTS:
+        return False
+    first = source.files[0]
+    is_labelled = isinstance(first, TextCloud) and first.columns.is_labelled
+    points = concatenate_points(list(store.each_batch()))
+    return is_surveyed_ground(points["xy"], points["z"], is_labelled)
 
 
 def _numbers(numbers: Sequence[int] | set[int]) -> str:

@@ -1,10 +1,13 @@
 """Telling a surveyor's list of ground points from a scan, which also has trees and roofs."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from models.geometry.grid import as_pairs
 from models.terrain.points import spacing_of
+from models.terrain.weighting.weighing import SourceStatistics
 
 MAX_SURVEYED_POINTS = 20_000  # weeks of work with a pole
 MIN_SURVEYED_SPACING_M = 2
@@ -14,6 +17,9 @@ MIN_OBJECT_SLOPE = 1
 NEIGHBOURS = 4
 # The share of such points that walls may explain: if the points are sparse or labelled, or both.
 MAX_STANDING_SHARES = (0.005, 0.1)
+CELLS_PER_SPACING = 4  # such points crowd at the edges, which a cell of their spacing would lose
+SURVEYED_NOISE_M = 0.05
+MAX_SURVEYED_NOISE_M = 0.15  # a larger estimate is the relief between the points
 
 
 def is_surveyed_ground(xy: np.ndarray, z: np.ndarray, is_labelled: bool) -> bool:
@@ -32,3 +38,14 @@ def is_surveyed_ground(xy: np.ndarray, z: np.ndarray, is_labelled: bool) -> bool
     rise = z[:, None] - z[nearest]
     stands = (rise > np.maximum(MIN_OBJECT_HEIGHT_M, MIN_OBJECT_SLOPE * distances)).any(axis=1)
     return bool(stands.mean() <= MAX_STANDING_SHARES[signs - 1])
+
+
+def surveyed_statistics(estimate: SourceStatistics, cell: float) -> SourceStatistics:
+    """An estimate from a grid of `cell` metres, corrected if it took the relief for noise.
+
+    A surveyor measures where the slope changes, so no point is predicted by its neighbours.
+    """
+    if estimate.noise <= MAX_SURVEYED_NOISE_M:
+        return estimate
+    curvature = max(estimate.curvature, estimate.noise / cell)
+    return replace(estimate, noise=SURVEYED_NOISE_M, curvature=curvature)
