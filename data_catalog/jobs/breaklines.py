@@ -101,6 +101,9 @@ def _as_one(sources: list[HeightSource], location: str) -> HeightSource:
             cause = f"it holds different kinds of heights, such as {first.name} and {other.name}"
             cure = "Name one of them, or fuse them with `kachel terrain` first."
             raise InputError(location, cause, cure)
+    if len({(source.kind, source.ground_classes, source.nodata) for source in sources}) > 1:
+        cure = "Give --kind, --ground-classes and --nodata alike for all of them."
+        raise InputError(location, "its files are one survey", cure)
     return replace(first, files=tuple(file for source in sources for file in source.files))
 
 

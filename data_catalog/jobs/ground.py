@@ -48,6 +48,8 @@ def open_ground(options: GroundOptions) -> GroundJob:
     )
     files = open_files(options.clouds, stated, None, notes)
     _check_one_cloud(files)
+    if len({stated.of("nodata", file.path) for file in files}) > 1:
+        raise InputError("--nodata", "the files are one cloud", "Give one value for all of them.")
     first = files[0]
     if not first.crs:
         notes.append(

@@ -142,7 +142,10 @@ class Options(BaseModel):
         """
         fields = type(self).model_fields
         changed = [name for name in names.split() if getattr(self, name) != fields[name].default]
-        return [f"{self.flag(name)} has no effect {reason}." for name in changed if condition]
+        flags = [
+            self.flag(f"no_{name}" if getattr(self, name) is False else name) for name in changed
+        ]
+        return [f"{flag} has no effect {reason}." for flag in flags if condition]
 
     def for_the_record(self) -> dict[str, Any]:
         """The options as a report states them: printable, and without passwords or signatures."""

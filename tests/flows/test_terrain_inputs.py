@@ -113,7 +113,7 @@ def test_named_classes_overrule_the_specification(read, tmp_path):
     ("fields", "said"),
     [
         ({"return_number": 1, "number_of_returns": 2}, "return numbers were passed over"),
-        ({"classification": 5}, "None of the classes"),
+        ({"classification": np.where(STRIP & TREE, 1, 5)}, "None of the classes"),
         ({"classification": np.where(STRIP & ~TREE, 9, 1)}, "so it was filtered"),
     ],
 )
@@ -150,6 +150,19 @@ def test_a_surveyed_dike_is_ground_and_a_sparse_scan_is_not(read, tmp_path):
     points, notes = read(tmp_path / "b.txt")
     assert np.mean(points["role"][TREE[::5]] == Role.GROUND) < 0.05
     assert "so it was filtered" in notes
+
+
+def test_a_dike_in_cross_sections_is_relief_and_not_noise(tmp_path):
+    across, along = (
+        each.ravel() for each in np.meshgrid([-25, -12, -2, 2, 12, 25], range(-75, 76, 25))
+    )
+    xy = CENTRE + across + 1j * along + np.random.default_rng(0).normal(0, 0.1, len(along))
+    np.savetxt(tmp_path / "a.txt", np.c_[xy.real, xy.imag, 5 + 4 * (abs(across) < 3)], "%.3f")
+    heights = HILLS.sample(
+        run_terrain([tmp_path / "a.txt"], tmp_path / "out", source_crs=UTM) / "dtm.vrt"
+    )
+    assert np.median(heights[:, 40]) == pytest.approx(9, abs=0.7)
+    assert np.median(heights[:, 20]) == pytest.approx(5, abs=0.5)
 
 
 def test_gridded_text_is_bare_ground_without_its_fill_value(read, tmp_path):
@@ -192,7 +205,7 @@ def test_a_collar_moves_no_source_and_idle_options_are_named(tmp_path):
         ({"method": "idw", "radius": 5, "gridding": "I1", "curve": "top"}, []),
         ({"method": "flakes", "flake": "gaussian", "tension": 1, "measure": "k1"}, ["--measure"]),
         ({"wavelength": 9, "weights": "rows", "layer": "a"}, ["--weights", "--layer"]),
-        ({"zones": True, "grading": "none", "align": False}, ["--zones", "--align"]),
+        ({"zones": True, "grading": "none", "align": False}, ["--zones", "--no-align"]),
     ],
 )
 def test_options_that_cannot_act_say_so(options, idle):

@@ -117,9 +117,8 @@ def with_classes(
         cause = f"none of its points has class {_numbers(named)}"
         cure = f"Give --ground-classes some of its classes ({_numbers(present)}), or none."
         raise InputError(source.files[0].path, cause, cure)
-    usable = total.roles[[Role.UNKNOWN, Role.GROUND, Role.WATER, Role.WATER_OVER_BED]].sum()
-    is_foreign = usable <= classes.MIN_GROUND_SHARE * total.roles[Role.ABOVE]
-    if not named and is_foreign and total.roles[Role.ABOVE]:
+    has_terrain = total.roles[[Role.GROUND, Role.WATER, Role.WATER_OVER_BED]].any()
+    if total.roles[Role.ABOVE] and not has_terrain and not classes.lacks_ground(total.roles):
         notes.append(
             f"None of the classes of {source.name} ({_numbers(present)}) is ground, so they were "
             "passed over. --ground-classes names others."

@@ -11,6 +11,7 @@ import laspy
 import lazrs
 import numpy as np
 import pyproj
+from laspy import DecompressionSelection as Fields
 from laspy.vlrs.known import GeoKeyDirectoryVlr, WktCoordinateSystemVlr
 
 from data_catalog.cache.fingerprints import file_stamp
@@ -38,6 +39,8 @@ VERTICAL_UNIT_KEY = 4099
 UNIT_CODES = {9001: 1.0, 9002: FOOT, 9003: US_FOOT}
 USER_DEFINED = 32767
 BOUNDS_TOLERANCE = 1  # in map units, for headers whose bounds are rounded
+ALL_FIELDS = Fields.all()
+TERRAIN_FIELDS = Fields.XY_RETURNS_CHANNEL | Fields.Z | Fields.CLASSIFICATION | Fields.FLAGS
 DAMAGE_ERRORS = (
     laspy.LaspyException,
     lazrs.LazrsError,
@@ -49,21 +52,25 @@ DAMAGE_ERRORS = (
 
 
 @contextmanager
-def reading_las(path: Path) -> Iterator[laspy.LasReader]:
-    """Opens a LAS or LAZ file. Any failure to decode it becomes an InputError."""
+def reading_las(path: Path, fields: Fields = ALL_FIELDS) -> Iterator[laspy.LasReader]:
+    """Opens a LAS or LAZ file. Any failure to decode it becomes an InputError.
+
+    From point format 6 on, a LAZ decodes only these `fields`, and the others are meaningless.
+    """
+    backend = laspy.LazBackend.Lazrs
     try:
-        with laspy.open(path, laz_backend=laspy.LazBackend.Lazrs) as reader:
+        with laspy.open(path, laz_backend=backend, decompression_selection=fields) as reader:
             yield reader
     except DAMAGE_ERRORS as error:
         raise damaged(path) from error
 
 
 def read_exactly(
-    reader: laspy.LasReader, path: Path, first: int, count: int
+    reader: laspy.LasReader, path: Path, first: int, count: int, fields: Fields = ALL_FIELDS
 ) -> laspy.ScaleAwarePointRecord:
     """Up to `count` points from index `first`. Fewer than the header promises are an error."""
     if compression := varying_compression(reader.header):
-        return read_from_chunks(path, reader.header, compression, first, count)
+        return read_from_chunks(path, reader.header, compression, first, count, fields)
     if first != reader.points_read:
         reader.seek(first)
     points = reader.read_points(count)
@@ -107,8 +114,9 @@ class LasFile(HeightFile):
 
     def read_part(self, part: int) -> Iterator[PointBatch]:
         first = part * BATCH_POINTS
-        with reading_las(self.path) as reader:
-            points = read_exactly(reader, self.path, first, BATCH_POINTS)
+        fields = ALL_FIELDS if self.quality else TERRAIN_FIELDS
+        with reading_las(self.path, fields) as reader:
+            points = read_exactly(reader, self.path, first, BATCH_POINTS, fields)
         return_number = np.asarray(points.return_number)
         withheld = np.asarray(points.withheld)
         yield PointBatch(

@@ -20,7 +20,12 @@ def varying_compression(header: laspy.LasHeader) -> lazrs.LazVlr | None:
 
 
 def read_from_chunks(
-    path: Path, header: laspy.LasHeader, compression: lazrs.LazVlr, first: int, count: int
+    path: Path,
+    header: laspy.LasHeader,
+    compression: lazrs.LazVlr,
+    first: int,
+    count: int,
+    fields: laspy.DecompressionSelection,
 ) -> laspy.ScaleAwarePointRecord:
     """Up to `count` points from index `first`, cut from the whole chunks that hold them."""
     with path.open("rb") as file:
@@ -44,7 +49,7 @@ def read_from_chunks(
     records = np.zeros(table[needed, 0].sum(), header.point_format.dtype())
     chunks = [tuple(row) for row in table[needed].tolist()]
     lazrs.decompress_points_with_chunk_table(
-        compressed, compression.record_data(), records.view("u1"), chunks
+        compressed, compression.record_data(), records.view("u1"), chunks, fields.to_lazrs()
     )
     skipped = first - first_points[needed[0]]
     wanted = records[skipped : skipped + count]

@@ -119,7 +119,7 @@ class TextCloud(HeightFile):
         x, y, z = (self.names.index(axis) + 1 for axis in AXES)
         if self.is_north_first:
             notes.append("Only north before east puts {name} in place, so it was read that way.")
-        elif x > 1 and not {"x", "longitude"} & set(self.layout.columns):
+        elif len(self.names) > len(AXES) and not {"x", "longitude"} & set(self.layout.columns):
             notes.append(
                 f"No header names the columns of {{name}}, so {x}, {y} and {z} were taken as "
                 "east, north and height."

@@ -9,13 +9,17 @@ import numpy as np
 from data_catalog.readers.text.cells import Row, filled_width
 from data_catalog.readers.text.height_headings import heading_unit, is_depth, is_positive_down
 from data_catalog.readers.text.numbers import as_number, is_number
-from data_catalog.readers.text.table_layout import MIN_MAP_COORDINATE, Columns, TableLayout
+from data_catalog.readers.text.table_layout import (
+    MAX_HEIGHT_FT,
+    MIN_MAP_COORDINATE,
+    Columns,
+    TableLayout,
+)
 from data_catalog.readers.text.tables import guess_columns
 from models.errors import InputError
 
 CURE = "Write one point a line as x y z, or name the columns in a header."
 AXES = ("x", "y", "z")
-MAX_HEIGHT_FT = 30_000  # a larger value is no height, unless in whole centimetres or millimetres
 # Point numbers repeat where surveys were joined, and a time for each return of a pulse.
 MIN_DISTINCT_SHARE = 0.3
 MIN_UNIQUE_SHARE = 0.9  # of point numbers that nothing else tells from coordinates
@@ -147,17 +151,19 @@ def _is_label(columns: Sequence[Row], is_first: bool) -> bool:
         return True
     if _are_words(fourth):
         return False
-    if np.median(abs(_numbers(third))) > MAX_HEIGHT_FT and not _are_whole(third):
+    may_be_millimetres = _are_whole(third) and (_are_whole(first) or not _are_whole(second))
+    if _exceeds_heights(third) and not may_be_millimetres:
         return True
+    if _exceeds_heights(fourth) and not _are_whole(fourth) and not _exceeds_heights(third):
+        return False
 
     values = _numbers(first)
     distinct_share = len(np.unique(values)) / len(values)
-    if not _are_whole(first):
+    if not _are_whole(first) or values.min() < 0:
         is_rising = len(values) >= MIN_TIMED_ROWS and _rises(values)
-        # A cloud may be sorted by x too, but then its fourth column is rarely a measurement.
-        is_large = values.min() > MIN_MAP_COORDINATE > np.median(abs(_numbers(second)))
-        return is_rising and is_large and _has_decimals(fourth)
-    # x is written as precisely as y.
+        # A cloud may be sorted by x too, but x is written as precisely as y.
+        is_large = bool(values.min() > MIN_MAP_COORDINATE > np.median(abs(_numbers(second))))
+        return is_rising and is_large and _decimals(first) > _decimals(second)
     if distinct_share >= MIN_DISTINCT_SHARE and not _are_whole(second):
         return True
     # Above a fourth column of whole numbers, such as classes, the first may as well be x.
@@ -182,8 +188,16 @@ def _are_whole(cells: Row) -> bool:
     return all(cell.removeprefix("-").isdecimal() for cell in cells)
 
 
+def _exceeds_heights(cells: Row) -> bool:
+    return 2 * int(np.sum(abs(_numbers(cells)) > MAX_HEIGHT_FT)) > len(cells)
+
+
 def _has_decimals(cells: Row) -> bool:
     return all("." in cell or "," in cell for cell in cells)
+
+
+def _decimals(cells: Row) -> int:
+    return max(len(cell.replace(",", ".").partition(".")[2]) for cell in cells)
 
 
 def _rises(values: np.ndarray) -> bool:

@@ -18,6 +18,7 @@ from data_catalog.readers.text.cells import Row, filled_width
 from data_catalog.readers.text.numbers import as_number, parse_number
 from data_catalog.readers.text.table_layout import (
     COORDINATE_SPELLINGS,
+    MAX_HEIGHT_FT,
     MIN_MAP_COORDINATE,
     Columns,
     column_for,
@@ -285,10 +286,11 @@ def _guess_height_columns(rows: list[Row]) -> Columns | None:
     if not starts:
         return None
 
-    def map_magnitude(start: int) -> tuple[bool, float]:
+    def map_magnitude(start: int) -> float:
         smaller = magnitudes[start : start + 2].min()
-        is_map = smaller > MIN_MAP_COORDINATE  # as a time before x is, but then y is no height
-        return is_map and magnitudes[start + 2] < MIN_MAP_COORDINATE, smaller if is_map else 0
+        # A time is as large as x, but the y that follows them is no height.
+        is_time = magnitudes[start + 2] > MAX_HEIGHT_FT and not is_whole[start + 2]
+        return smaller if smaller > MIN_MAP_COORDINATE and not is_time else 0
 
     labels: Columns = [None] * max(starts, key=map_magnitude)
     if labels:

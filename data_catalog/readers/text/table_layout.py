@@ -40,6 +40,7 @@ HEADER_LINES = 50  # in which a header is looked for, even below lines of number
 MAX_NUMERIC_TITLES = 4  # such as offset, scale, minimum and maximum. More such lines are rows
 MIN_NUMBERS = 3  # in the row of a point
 MIN_MAP_COORDINATE = 9000  # larger than any height in metres
+MAX_HEIGHT_FT = 30_000  # a larger value is no height, unless in whole centimetres or millimetres
 TOTAL_FACTOR = 1.5  # times the largest value of a column. A sum of two rows has about 2
 SENTENCE_WORDS = {"and", "und"}
 

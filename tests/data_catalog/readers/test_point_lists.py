@@ -50,7 +50,7 @@ LISTS = {
     "repeated numbers": (listing("{n},{x},{y},{z},GND"), "2, 3 and 4 were taken"),
     "codes in words": (listing("{n} {x} {y} {z} {code}"), "2, 3 and 4 were taken"),
     "codes in words, headed": (listing("{n} {x} {y} {z} {code}", "Pt E N RL Code"), ""),
-    "numeric codes left out": (listing("{x} {y} {z} {number}"), ""),
+    "numeric codes left out": (listing("{x} {y} {z} {number}"), "1, 2 and 3 were taken"),
     "a code before x": (listing("{n};GND;{x};{y};{z}"), "3, 4 and 5 were taken"),
     "level": (listing("{n},{x},{y},{z},{code}", "Pt,Easting,Northing,Level,Code"), ""),
     "N is the number": (listing("{n};{x};{y};{z}", "N;X;Y;Z"), ""),
@@ -65,7 +65,7 @@ LISTS = {
     "x is north": (listing("{y};{x};{z}", "X;Y;H"), "north before east"),
     "a time first": (listing("{t} {x} {y} {z} {n}"), "2, 3 and 4 were taken"),
     "a number and a time": (listing("{n} {t} {x} {y} {z}"), "3, 4 and 5 were taken"),
-    "a time last": (listing("{x} {y} {z} {t}"), ""),
+    "a time last": (listing("{x} {y} {z} {t}"), "1, 2 and 3 were taken"),
 }
 
 
@@ -118,6 +118,14 @@ def test_a_list_that_could_be_misread_is_refused(tmp_path, text, cause):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(InputError, match=cause):
         points_of(job_of(tmp_path, tmp_path / "a.txt").sources[0].files[0])
+
+
+def test_a_summit_in_feet_is_a_height(tmp_path):
+    path = tmp_path / "a.txt"
+    path.write_text(listing("{x} {y} {z} {n}", z=40 * Z))
+    job = job_of(tmp_path, path, checkpoints=path, height_unit="ft")
+    assert points_of(job.sources[0].files[0])[1] == pytest.approx(40 * 0.3048 * Z)
+    assert job.checkpoints.heights == pytest.approx(40 * 0.3048 * Z)
 
 
 def test_heights_in_whole_millimetres_are_not_taken_for_northings(tmp_path):
