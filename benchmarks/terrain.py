@@ -1,6 +1,7 @@
 """The accuracy of `kachel terrain` on known terrains, and how its time and memory scale.
 
 python -m benchmarks.terrain [accuracy|bohli|edges] [--seeds N]
+python -m benchmarks.terrain water|change|rasters|flakes
 python -m benchmarks.terrain speed [--density PER_M2] [--command terrain|ground]
 """
 
@@ -11,15 +12,26 @@ from pathlib import Path
 import laspy
 import numpy as np
 import pyproj
+import rasterio
+from scipy import ndimage
 
 from benchmarks.support.command import timed_kachel
-from benchmarks.support.height_sources import CORNER, UTM, Truth, bohli, write_cloud
+from benchmarks.support.height_sources import (
+    CORNER,
+    FORT_BRAGG,
+    UTM,
+    Truth,
+    bohli,
+    write_cloud,
+    write_heights,
+)
+from benchmarks.support.trial import DATA
 from data_catalog.jobs.terrain import open_terrain
 from data_catalog.options.terrain import TerrainOptions
 from flows.terrain import fuse
 from models.geometry.grid import Grid
 from models.simulate.dike import dike
-from models.terrain.points import as_points
+from models.terrain.points import Role, as_points
 from models.terrain.surfaces.idw import InverseDistance
 from tasks.step import unrecorded
 
@@ -143,6 +155,93 @@ def edges(work: Path, seeds: int) -> None:
     print_row(f"mean of {seeds} seeds", *np.mean(table, axis=0), worst_ratio)
 
 
+def water(work: Path, seeds: int) -> None:
+    """Real lakes without the points that their vendors classed as water, scored at those."""
+    print_row("Cloud", "Points on water", "Marked", "RMSE (m)", "Median σ (m)", "Within 2σ")
+    for name, crs in (("classified/lake.laz", "EPSG:26913"), ("las-tiles/Topography.laz", None)):
+        cloud = laspy.read(DATA / "terrain" / name)
+        is_water = np.asarray(cloud.classification) == Role.WATER
+        x, y, z = cloud.xyz[is_water].T
+        cloud.points = cloud.points[~is_water]
+        cloud.write(work / "a.laz")
+        out = run_terrain([work / "a.laz"], work / "out", resolution=None, source_crs=crs or [])
+        layers = []
+        for layer in ("dtm", "uncertainty", "water"):
+            with rasterio.open(out / f"{layer}.vrt") as dataset:
+                layers.append(np.ravel(list(dataset.sample(zip(x, y, strict=True)))))
+        heights, sigma, classes = layers
+        errors = heights - z
+        rmse = np.sqrt(np.mean(errors**2))
+        within = np.mean(abs(errors) <= 2 * sigma)
+        print_row(name, len(z), np.mean(classes == 1), rmse, float(np.median(sigma)), within)
+
+
+def change(work: Path, seeds: int) -> None:
+    """Pits and heaps in a new survey of 200 m, within Fort Bragg's real model of 2012."""
+    old = Truth.read(FORT_BRAGG.with_name("elevation_2012.tif"))
+    from_middle = old.grid.centres() - old.grid.centre
+    distance = abs(from_middle)
+    is_surveyed = np.maximum(abs(from_middle.real), abs(from_middle.imag)) < 100
+    changes = {
+        "none": 0 * distance,
+        "quarry": -12 * ((90 - distance) / 25).clip(0, 1),
+        "spoil heap": 0.15 * (85 - distance).clip(0),
+        "layer of 0.6 m": 0.6 * ((80 - distance) / 3).clip(0, 1),
+    }
+    print_row("Change", "Untouched land moved by (m)", "Planted (m³)", "Mapped (m³)")
+    for name, planted in changes.items():
+        new = Truth(old.grid, Truth.read().heights + planted, old.crs)
+        random = np.random.default_rng(1)
+        xy = new.places(random, 1)
+        offsets = xy - old.grid.centre
+        xy = xy[np.maximum(abs(offsets.real), abs(offsets.imag)) < 100]
+        z = new.at(xy) + random.normal(0, 0.03, len(xy))
+        survey = write_cloud(work / "a.laz", xy, z, old.crs, classification=np.full(len(z), 2))
+        model = write_heights(work / "b.tif", old.heights, old.grid, old.crs)
+        out = run_terrain([survey, model], work / "out")
+        moved = np.sqrt(np.nanmean(old.errors(out)[~is_surveyed] ** 2))
+        mapped = np.nansum(old.sample(out / "change.vrt"))
+        print_row(name, float(moved), round(planted.sum()), round(mapped))
+
+
+def rasters(work: Path, seeds: int) -> None:
+    """The stated uncertainty of one raster of Fort Bragg, with errors that neighbours share."""
+    truth = Truth.read()
+
+    def noise(sigma: float, correlation: float) -> np.ndarray:
+        white = np.random.default_rng(1).normal(size=truth.grid.shape)
+        field = ndimage.gaussian_filter(white, correlation)
+        return sigma * field / field.std()
+
+    cases = {
+        "whole metres": truth.heights.round(),
+        "white noise of 0.3 m": truth.heights + noise(0.3, 0),
+        "0.3 m, correlated over 1 px": truth.heights + noise(0.3, 1),
+        "0.3 m, correlated over 3 px": truth.heights + noise(0.3, 3),
+        "0.3 m, correlated over 10 px": truth.heights + noise(0.3, 10),
+    }
+    print_row("Raster", "RMSE (m)", "Within 1σ", "Within 2σ")
+    for name, heights in cases.items():
+        source = write_heights(work / "a.tif", heights, truth.grid, truth.crs)
+        score = truth.score(run_terrain([source], work / "out"))
+        print_row(name, score["rmse"], score["within_1"], score["within_2"])
+
+
+def flakes(work: Path, seeds: int) -> None:
+    """The flakes beside the elastic grid, on points from Fort Bragg with 1 % of blunders."""
+    truth = Truth.read()
+    cloud = truth.cloud(work / "a.laz", blunders=0.01)
+    runs = {flake: {"method": "flakes", "flake": flake} for flake in ("ritz", "gaussian")}
+    elastic = None
+    print_row("Surface", "RMSE (m)", "Within 2σ", "RMS from elastic (m)")
+    for name, options in ({"elastic": {}} | runs).items():
+        out = run_terrain([cloud], work / "out", **options)
+        errors = truth.errors(out)
+        elastic = errors if elastic is None else elastic
+        score = truth.score(out)
+        print_row(name, score["rmse"], score["within_2"], np.sqrt(np.mean((errors - elastic) ** 2)))
+
+
 def wooded_town(path: Path, count: int, density: float) -> Path:
     """Write hills with houses and woods: unclassified, without return numbers, in scan order."""
     side = np.sqrt(count / density)
@@ -200,6 +299,7 @@ def speed(work: Path, command: str, density: float) -> None:
 
 def main() -> None:
     tables = {"accuracy": accuracy, "bohli": bohli_surfaces, "edges": edges}
+    tables |= {"water": water, "change": change, "rasters": rasters, "flakes": flakes}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", nargs="?", choices=[*tables, "speed"], default="accuracy")
     parser.add_argument("--seeds", type=int, default=3)

@@ -26,6 +26,7 @@ from tasks.terrain.publish import publish_terrain, write_terrain_tiles
 from tasks.terrain.read import has_heights, no_heights, read_heights
 from tasks.terrain.screen import screen_sources
 from tasks.terrain.sources import AlignedSource
+from tasks.terrain.water import find_water
 
 
 @flow(
@@ -58,8 +59,9 @@ def fuse(job: TerrainJob) -> TerrainReport:
         found_lines, _ = find_breaklines(pool.only(Role.GROUND), out)
         breaklines = as_shapes(found_lines)
 
-    extent, blocks, voids = find_extent(sources, cell, out)
-    finest = fit_pyramid(pool, sources[0], extent, blocks, options, out)
+    water = find_water(sources, out)
+    extent, blocks, voids = find_extent(sources, water, cell, out)
+    finest = fit_pyramid(pool, water, sources[0], extent, blocks, options, out)
     model = fit_model(finest, sources, blocks, voids, breaklines, grading, options, out)
     tiles = write_terrain_tiles(job, model)
     return publish_terrain(job, sources, found_surfaces, pool, model, found_lines, tiles)
@@ -76,6 +78,9 @@ def _coregister(job: TerrainJob) -> tuple[list[AlignedSource], float, list[int]]
     inputs = {}
     classified = {}
     for number, source in enumerate(job.sources):
+        if options.robust == "upper" and source.kind is None and not source.pixel:
+            source = replace(source, kind="terrain")  # a ground filter would remove that envelope
+            job.notes.append(f"With --robust upper, no ground filter was applied to {source.name}.")
         points = read_heights(source, out, notes=job.notes)
         if has_heights(points):
             inputs[number] = source
@@ -90,7 +95,12 @@ def _coregister(job: TerrainJob) -> tuple[list[AlignedSource], float, list[int]]
         aligned, surface = align_sources(ranked, inputs, cell, options.align, out)
         if surface is None:
             return aligned, cell, found_surfaces
-        found_surfaces.append(surface)
-        inputs[surface] = replace(inputs[surface], kind="surface")
-        points = read_heights(inputs[surface], out)
-        classified[surface] = ensure_classified(points, out, options.ground_filter)
+        number = surface.number
+        points = read_heights(replace(inputs[number], kind="surface"), out)
+        filtered = ensure_classified(points, out, options.ground_filter)
+        if surface.is_confirmed_by(filtered):
+            found_surfaces.append(number)
+            inputs[number] = replace(inputs[number], kind="surface")
+            classified[number] = filtered
+        else:
+            inputs[number] = replace(inputs[number], kind="terrain")

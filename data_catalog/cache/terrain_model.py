@@ -9,7 +9,9 @@ import shapely
 from data_catalog.cache.store import ChunkStore
 from models.geometry.grid import Grid
 
-LAYERS = ("terrain", "uncertainty", "canopy")  # in metres. Bohli's indicators may follow
+# All are in metres but the water's classes. Bohli's masks may follow, and then his indicators.
+LAYERS = ("terrain", "uncertainty", "canopy", "water", "change")
+MASKS = ("forest", "errors")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class TerrainModel:
         cells: How many have a height.
         canopy_cells: How many also have a canopy height.
         shares: Each source's part of the weight, from the best. They add up to 1.
+        water_cells: How many cells are still water.
+        changes: The `change_totals` of each source but the best.
     """
 
     store: ChunkStore
@@ -29,6 +33,8 @@ class TerrainModel:
     cells: int
     canopy_cells: int
     shares: list[float]
+    water_cells: int
+    changes: list[list[float]]
 
     @cached_property
     def extent(self) -> Grid:

@@ -36,7 +36,7 @@ from models.terrain.resolution import (
     limit_cell_count,
 )
 
-RASTERS = ("dtm.vrt", "uncertainty.vrt", "dsm.vrt", "chm.vrt")
+RASTERS = ("dtm.vrt", "uncertainty.vrt", "dsm.vrt", "chm.vrt", "water.vrt")
 REPORTS = ("report.json", "report.html", "catalog.json")
 # A model beyond these limits comes from a resolution in the wrong unit, or from a stray point.
 MIN_CELLS = 50
@@ -186,6 +186,10 @@ def _checked_output(options: TerrainOptions) -> OutputFolder:
     names = [*RASTERS, *REPORTS]
     if options.indicators:
         names.append("indicators.vrt")
+    if options.indicators or options.zones:
+        names += ["forest.vrt", "errors.vrt"]
+    if len(options.sources) > 1:
+        names.append("change.vrt")
     out.check(names)
     if "mosaic.vrt" in out.ledger():
         cause = "it holds a mosaic, whose report would be replaced"

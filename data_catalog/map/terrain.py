@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pyogrio
 import pyproj
+from PIL import ImageColor
 
+from data_catalog.jobs.terrain_layout import CATEGORIES
 from data_catalog.map import features
 from data_catalog.map.colours import Ramp, picture
 from data_catalog.map.layers import FeatureLayer, Legend, ProductMap, Row, TileLayer
@@ -27,6 +29,10 @@ RASTERS = {
 }
 COLOUR_MAPS = {"dtm": "ylorbr", "uncertainty": "viridis", "chm": "greens"}
 OPACITY = 170  # of 255. The hillshade is to be seen through the colours
+# These are written only for some inputs, and not by earlier releases.
+CLASS_RASTERS = {"water": "Water", "forest": "Forest mask", "errors": "Error mask"}
+TITLES = RASTERS | CLASS_RASTERS | {"change": "Change"}
+CLASS_COLOURS = {"water": ("#0072b2", "#56b4e9"), "forest": ("#009e73",), "errors": ("#d55e00",)}
 LINE_LAYERS = ("breaklines", "channels")
 
 
@@ -55,6 +61,15 @@ def open_terrain(folder: Path) -> ProductMap:
             layers[name] = TileLayer("Surface", "swipe", partial(shaded, raster), max_zoom=0)
         else:
             layers[name] = _coloured_layer(name, raster)
+    if (folder / "change.vrt").exists():
+        rasters["change"] = MapRaster(folder, "change.vrt", "average")
+        layers["change"] = _change_layer(rasters["change"])
+    classes = {
+        name: MapRaster(folder, f"{name}.vrt", "nearest")
+        for name in CLASS_RASTERS
+        if (folder / f"{name}.vrt").exists()
+    }
+    layers |= {name: _class_layer(name, raster) for name, raster in classes.items()}
     lines, notes = _lines(folder, terrain)
     for number, stored in enumerate(lines, 1):
         layers[f"lines-{number}"] = features.line_layer(stored)
@@ -63,7 +78,10 @@ def open_terrain(folder: Path) -> ProductMap:
         rows = []
         for name, raster in rasters.items():
             value = _metres(raster, raster.pixel_at(position)).item()
-            rows.append((RASTERS[name], f"{value:.3f} m" if np.isfinite(value) else "none"))
+            rows.append((TITLES[name], f"{value:.3f} m" if np.isfinite(value) else "none"))
+        for name, raster in classes.items():
+            found = raster.values_at(position).compressed()
+            rows.append((TITLES[name], CATEGORIES[name][int(found[0])] if found.size else "none"))
         return rows
 
     return ProductMap(terrain, report.pixel_m, layers, values_at, lambda: notes)
@@ -86,6 +104,32 @@ def _coloured_layer(name: str, raster: MapRaster) -> TileLayer:
     return TileLayer(
         RASTERS[name], "overlay", lambda grid: ramp.draw(_metres(raster, grid)), legend, max_zoom=0
     )
+
+
+def _change_layer(raster: MapRaster) -> TileLayer:
+    sizes = abs(raster.read(raster.overview).compressed())
+    top = float(np.quantile(sizes[sizes > 0], RAMP_TOP_QUANTILE)) if sizes.any() else 1.0
+    ramp = Ramp("rdbu", -top, top, OPACITY)
+    legend = ramp.legend(f"{-top:.2f} m", f"{top:+.2f} m", "The terrain less a poorer source.")
+
+    def draw(grid: Grid) -> np.ndarray:
+        change = _metres(raster, grid)
+        return ramp.draw(np.where(change == 0, np.nan, change))
+
+    return TileLayer(TITLES["change"], "overlay", draw, legend, max_zoom=0)
+
+
+def _class_layer(name: str, raster: MapRaster) -> TileLayer:
+    """Class 0 is left transparent."""
+    colours = CLASS_COLOURS[name]
+    table = np.zeros((256, 4), "uint8")
+    table[1 : len(colours) + 1] = [(*ImageColor.getrgb(colour), OPACITY) for colour in colours]
+
+    def draw(grid: Grid) -> np.ndarray:
+        return np.moveaxis(table[raster.read(grid)[0].filled(0).astype("uint8")], -1, 0)
+
+    legend = Legend(colours, CATEGORIES[name][1:])
+    return TileLayer(TITLES[name], "overlay", draw, legend, max_zoom=0)
 
 
 def _lines(folder: Path, terrain: MapRaster) -> tuple[list[features.StoredLayer], list[str]]:

@@ -4,7 +4,19 @@ from typing import Literal
 
 from data_catalog.options.base import Location, Options, option
 
-LayerName = Literal["mosaic", "source", "dtm", "dsm", "chm", "uncertainty", "indicators"]
+LayerName = Literal[
+    "mosaic",
+    "source",
+    "dtm",
+    "dsm",
+    "chm",
+    "uncertainty",
+    "indicators",
+    "water",
+    "change",
+    "forest",
+    "errors",
+]
 
 
 class ExportOptions(Options):
@@ -16,8 +28,8 @@ class ExportOptions(Options):
     out: Location = option(..., "The Cloud Optimized GeoTIFF to write.", "FILE.tif")
     layer: LayerName | None = option(
         None,
-        "mosaic or source; of a terrain, dtm, dsm, chm, uncertainty or indicators. "
-        "By default the first.",
+        "mosaic or source; of a terrain, dtm, dsm, chm, uncertainty, water, change, forest, "
+        "errors or indicators. By default the first.",
         "NAME",
     )
     picture: bool = option(

@@ -74,7 +74,7 @@ class TerrainOptions(Options):
     )
     tile_size: int = option(1024, "The side of a tile, in cells.", "PX", OUTPUT, ge=16, le=8192)
     indicators: bool = option(
-        False, "Also write Bohli's four indicators and their product.", group=OUTPUT
+        False, "Also write Bohli's indicators, and his forest and error masks.", group=OUTPUT
     )
 
     measure: Literal["k4", "k1", "k2", "k3", "k5", "k6"] = option(
@@ -97,7 +97,14 @@ class TerrainOptions(Options):
         gt=0,
         le=1e4,
     )
-    tension: float = option(0, "flakes: α/β, per square metre.", "RATIO", SURFACE, ge=0, le=1000)
+    tension: float | None = option(
+        None,
+        "flakes: α/β, per square metre. By default the two balance.",
+        "RATIO",
+        SURFACE,
+        ge=0,
+        le=1000,
+    )
 
     grading: Literal["auto", "V1", "V2", "V3", "none"] = option(
         "auto", "The preset: V2 for idw, and else a test scaled by the noise.", group=BOHLI
@@ -124,6 +131,7 @@ class TerrainOptions(Options):
         A matched source is a raster, or a cloud with a figure of merit.
         """
         is_idw = self.method == "idw"
+        is_gaussian = self.method == "flakes" and self.flake == "gaussian"
         has_lines_file = self.breaklines and not self.finds_breaklines
         radius_use = "on the terrain, only on the indicators," if self.indicators else ""
         idle = self.without_effect
@@ -132,9 +140,9 @@ class TerrainOptions(Options):
             *idle("measure", "with --method flakes", self.method == "flakes"),
             *idle("weights", "with --wavelength", self.wavelength and self.weights != "constant"),
             *idle("measure weights wavelength", "with --method idw, except in voids", is_idw),
-            *idle("robust", "with --method idw, except in voids", is_idw and self.robust != "none"),
+            *idle("weights", "with Gaussian flakes, except in voids", is_gaussian),
             *idle("curve", "without --grading V1, V2 or V3", not self.preset),
-            *idle("zones", "with --grading none", not self.preset and not is_idw),
+            *idle("zones", "on the terrain with --grading none", not self.preset and not is_idw),
             *idle(
                 "gridding", "on the terrain without --method idw, only on the canopy", not is_idw
             ),

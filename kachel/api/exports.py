@@ -12,7 +12,19 @@ def export(
     folder: File | None = None,
     out: File | None = None,
     *,
-    layer: Literal["mosaic", "source", "dtm", "dsm", "chm", "uncertainty", "indicators"]
+    layer: Literal[
+        "mosaic",
+        "source",
+        "dtm",
+        "dsm",
+        "chm",
+        "uncertainty",
+        "indicators",
+        "water",
+        "change",
+        "forest",
+        "errors",
+    ]
     | None = None,
     picture: bool | None = None,
     config: File | None = None,

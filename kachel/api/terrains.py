@@ -77,7 +77,7 @@ def terrain(
         crs: A projected CRS for the model. By default the first source's.
         resolution: The cell size in metres. By default the finest source's.
         tile_size: The side of a tile, in cells. Default: `1024`.
-        indicators: Whether to write Bohli's four quality indicators and their product too.
+        indicators: Whether to write Bohli's quality indicators and his forest and error masks too.
             Default: `False`.
         measure: Fritsch and Düsedau's measure of curvature, for "elastic". Default: `k4`.
         weights: Whether the smoothing follows the local roughness, is constant, or follows
@@ -87,7 +87,8 @@ def terrain(
             envelope, or takes every point. Default: `two-sided`.
         wavelength: The length, in metres, of the waves that the smoothing halves. By default the
             smoothing is estimated.
-        tension: Borkowski's α/β per square metre, for "flakes". Default: `0`.
+        tension: Borkowski's α/β per square metre, for "flakes". By default the two energies
+            are equal at the wavelength that is damped.
         grading: Bohli's preset for grading the points. "auto" is V2 with "idw" or `zones`, and
             else a test that is scaled by the noise. Default: `auto`.
         curve: The curve by which the best source's points are graded. Default: `neutral`.

@@ -28,7 +28,7 @@ def canopy_points(
         terrain: Heights in metres, of shape `window.shape`.
         max_height: For Bohli's plausibility test (§7.3.1). Matched points above it are errors.
     """
-    points = select(points, points["role"] != Role.NOISE)
+    points = select(points, ~np.isin(points["role"], (Role.NOISE, Role.WATER, Role.WATER_OVER_BED)))
     above = points["z"] - Bilinear.on(window, points["xy"]).interpolate(terrain)
     points["z"] = np.where(points["role"] == Role.GROUND, 0, above)
     points["weight"] = points["weight"].clip(0, 1) * min(source.user_weight, 1)

@@ -56,18 +56,16 @@ class Voids:
     """The voids that the data enclose, as a mask on a coarse grid over the whole model."""
 
     grid: Grid
-    cells: np.ndarray  # (rows, columns), true in a void
+    cells: np.ndarray  # (rows, columns), true where any void is to be filled
 
     @classmethod
     def enclosed_by(cls, grid: Grid, occupied: np.ndarray, gap_m: float) -> "Voids":
         """Find the holes in a mask on `grid`. Bays and channels up to 2·`gap_m` wide count too."""
         radius = max(int(gap_m / grid.pixel), 1)
         filled = ndimage.binary_fill_holes(close_gaps(occupied, radius))
-        voids = filled & ~occupied
-        # The cells on a void's edge are only partly covered by points.
+        # An occupied cell may hold a single stray point, so all but the outermost are filled.
         interior = ndimage.minimum_filter(filled, 3, mode="constant")
-        edge = ndimage.maximum_filter(voids, 3) & interior
-        return cls(grid, voids | edge)
+        return cls(grid, (filled & ~occupied) | interior)
 
     def near(self, window: Grid) -> "Voids":
         """Cut out the part that covers a window, which is small enough to send to a worker."""

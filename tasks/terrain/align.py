@@ -1,23 +1,24 @@
 """Co-registering each source to the better ones, in plan and in height, and weighting it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from data_catalog.cache.fingerprints import fingerprint
+from data_catalog.cache.point_store import PointStore
 from data_catalog.readers.heights.sources import HeightSource
 from data_catalog.writers.output_folder import OutputFolder
 from infra.workers import parallel_map
 from models.errors import InputError
-from models.geometry.grid import Grid
+from models.geometry.grid import Grid, bounds_of
 from models.terrain.alignment.datum import transfer_datum, undeclared_surface
-from models.terrain.alignment.reference import estimate_warp, warp_square_side
+from models.terrain.alignment.reference import estimate_warp, on_stable_ground, warp_square_side
 from models.terrain.alignment.relation import HeightRelation, height_relation
 from models.terrain.alignment.shift import Overlap, PlanShift, estimate_plan_shift
 from models.terrain.alignment.warp import Warp
-from models.terrain.points import concatenate_points
+from models.terrain.points import Role, concatenate_points
 from models.terrain.weighting import relative
 from models.terrain.weighting.weighing import WEIGHT_FACTORS, SourceAccuracy, best_weight_factor
 from tasks.step import step
@@ -25,8 +26,26 @@ from tasks.terrain.comparison import WINDOW_CELLS, Comparison
 from tasks.terrain.sources import AlignedSource, datum_source
 from tasks.terrain.stores import sample_windows
 
-ALIGN_VERSION = 1
+ALIGN_VERSION = 2
 CROSS_VALIDATION_WINDOWS = 4  # each is solved once for every factor that is tried
+# The robust estimators cope with a smaller share of changed ground, which saves a second pass.
+MIN_CHANGED_SHARE = 0.05
+MIN_FILTERED_SHARE = 0.15  # low, since the ground filter keeps much of a closed canopy
+
+
+@dataclass(frozen=True)
+class SuspectedSurface:
+    """A raster, by its number, and some positions at which it stands far above another source."""
+
+    number: int
+    xy: np.ndarray
+
+    def is_confirmed_by(self, filtered: PointStore) -> bool:
+        """Whether the ground filter finds objects there. If not, the ground itself has changed."""
+        reach = filtered.spacing
+        windows = [filtered.within(bounds_of(np.array([xy]), reach)) for xy in self.xy]
+        roles = concatenate_points(windows)["role"]
+        return bool(np.sum(roles != Role.GROUND) >= MIN_FILTERED_SHARE * len(roles))
 
 
 @step("Align and weight the sources")
@@ -36,7 +55,7 @@ def align_sources(
     cell: float,
     align: bool,
     out: OutputFolder,
-) -> tuple[list[AlignedSource], int | None]:
+) -> tuple[list[AlignedSource], SuspectedSurface | None]:
     """Compare each source with all better ones together, and bring all into one datum.
 
     Args:
@@ -48,7 +67,7 @@ def align_sources(
 
     Returns:
         The sources from the best, and None. Or, as soon as a raster that was taken for terrain
-        proves to be a surface, no sources and its number: it must be filtered first.
+        seems to be a surface, no sources and that raster: it must be filtered first.
 
     Raises:
         InputError: Two sources differ by a unit of height, or by more than any datum.
@@ -74,7 +93,8 @@ def align_sources(
             relation, _is_assumed_bare(given), _is_assumed_bare(best_input)
         )
         if surface:
-            return [], source.number if surface == "source" else best.number
+            number = source.number if surface == "source" else best.number
+            return [], SuspectedSurface(number, relation.objects)
         aligned.append(replace(source, plan=plan, warp=warp, accuracy=accuracy, is_aligned=align))
 
     first = datum_source(aligned)
@@ -115,12 +135,24 @@ def _coregister(
     relation = height_relation(overlaps)
     source = comparison.source
     if relation.is_comparable and align:
-        source = replace(source, plan=estimate_plan_shift(overlaps, comparison.coarser_spacing))
-        source = replace(source, warp=_measure_warp(replace(comparison, source=source)))
+        source = _shifted_and_warped(comparison, overlaps)
+        changed = source.warp.changed
+        if changed and changed.share >= MIN_CHANGED_SHARE:
+            spacing = source.statistics.spacing
+            stable = on_stable_ground(overlaps, source.plan.shift, source.warp, spacing)
+            source = _shifted_and_warped(comparison, stable)
+            comparison = replace(comparison, changed=source.warp.changed)
+            overlaps = on_stable_ground(overlaps, source.plan.shift, source.warp, spacing)
     accuracy = source.accuracy
     if relation.is_comparable and estimate_accuracy:
         accuracy = _estimate_accuracy(replace(comparison, source=source), overlaps)
     return relation, source.plan, source.warp, accuracy
+
+
+def _shifted_and_warped(comparison: Comparison, overlaps: Sequence[Overlap]) -> AlignedSource:
+    plan = estimate_plan_shift(overlaps, comparison.coarser_spacing)
+    source = replace(comparison.source, plan=plan)
+    return replace(source, warp=_measure_warp(replace(comparison, source=source)))
 
 
 def _measure_warp(comparison: Comparison) -> Warp:

@@ -10,6 +10,7 @@ from infra.workers import parallel_map
 from models.geometry.grid import Grid
 from models.terrain.alignment.reference import reference_surface
 from models.terrain.alignment.shift import MAX_SHIFT_M, Overlap, height_differences
+from models.terrain.alignment.stable import ChangedGround
 from models.terrain.alignment.warp import robust_cell_means
 from models.terrain.points import Role, cell_means, concatenate_points, select
 from models.terrain.weighting.noise import CELLS_PER_SPACING
@@ -46,11 +47,13 @@ class Comparison:
         source: Its present shift and warp are applied to all that is read.
         better: The sources of the reference, from the best.
         output_cell: The terrain model's cell, in metres.
+        changed: The source's points there are left out.
     """
 
     source: AlignedSource
     better: Sequence[AlignedSource]
     output_cell: float
+    changed: ChangedGround | None = None
 
     @property
     def reference_spacing(self) -> float:
@@ -100,6 +103,8 @@ class Comparison:
             for piece in self._at_output_cell(window).pieces(MAX_READ_CELLS)
         ]
         points = concatenate_points(parts)
+        if self.changed:
+            points = select(points, ~self.changed.contains(points["xy"]))
         drawn = np.random.default_rng(0).permutation(len(points))[:max_points]
         return select(points, np.sort(drawn))
 

@@ -12,11 +12,12 @@ from infra.workers import parallel_map
 from models.geometry.grid import Grid
 from models.terrain.coverage import MAX_GAP_CELLS, Voids, close_gaps, gap_cells, rasterise_points
 from models.terrain.points import inside
+from models.terrain.water.bodies import WaterBody, bodies_near
 from tasks.step import step
 from tasks.terrain.fit import BLOCK_CELLS
 from tasks.terrain.sources import AlignedSource, blocks_of
 
-EXTENT_VERSION = 1
+EXTENT_VERSION = 2
 # Voids are found on one coarse grid over everything, which must fit into memory.
 MIN_OVERVIEW_FACTOR = 2
 MAX_OVERVIEW_CELLS = 2000  # along a side
@@ -29,7 +30,7 @@ CLOUD_REACH_SPACINGS = 2.5
 
 @step("Find the extent")
 def find_extent(
-    sources: Sequence[AlignedSource], cell: float, out: OutputFolder
+    sources: Sequence[AlignedSource], water: Sequence[WaterBody], cell: float, out: OutputFolder
 ) -> tuple[Grid, list[Grid], Voids]:
     """Lay out a terrain model with cells of `cell` metres.
 
@@ -43,24 +44,29 @@ def find_extent(
         factor *= 2
     overview = Grid.covering(extent.bounds, factor * cell)
 
-    key = fingerprint(EXTENT_VERSION, [source.key for source in sources], overview)
-    voids = out.cached("voids", key, partial(_find_voids, sources, overview, factor))
+    key = fingerprint(EXTENT_VERSION, [source.key for source in sources], water, overview)
+    voids = out.cached("voids", key, partial(_find_voids, sources, water, overview, factor))
     with_points = set(blocks_of(sources, cell, BLOCK_CELLS))
     blocks = [
         block
         for block in extent.blocks(BLOCK_CELLS)
-        if block in with_points or voids.near(block).cells.any()
+        if block in with_points or voids.near(block).cells.any() or bodies_near(water, block)
     ]
     return extent, blocks, voids
 
 
-def _find_voids(sources: Sequence[AlignedSource], overview: Grid, factor: int) -> Voids:
+def _find_voids(
+    sources: Sequence[AlignedSource], water: Sequence[WaterBody], overview: Grid, factor: int
+) -> Voids:
     blocks = blocks_of(sources, overview.pixel, max(2 * BLOCK_CELLS // factor, 1))
     pieces = list(filter(None, (block.overlap(overview) for block in blocks)))
     calls = [partial(covered_cells, sources, piece) for piece in pieces]
     covered = np.zeros(overview.shape, bool)
     for piece, mask in zip(pieces, parallel_map("Finding the extent", calls), strict=True):
         covered[piece.within(overview)] = mask
+    for body in water:
+        if part := body.part_of(overview):
+            covered[part.within(overview)] |= body.cells_on(part)
     only_rasters = all(source.statistics.is_raster for source in sources)
     return Voids.enclosed_by(overview, covered, 0.0 if only_rasters else MAX_WATER_WIDTH_M / 2)
 

@@ -21,6 +21,7 @@ from models.terrain.source_model import SourceModel
 from models.terrain.surfaces import energies
 from models.terrain.surfaces.elastic import COARSENING, HALO_CELLS, Smoothing, Surface, fit_surface
 from models.terrain.surfaces.smoothing import (
+    balanced_tension,
     cell_mean_weights,
     curvature_for_wavelength,
     estimate_curvature,
@@ -28,10 +29,11 @@ from models.terrain.surfaces.smoothing import (
     sampling_factor,
     weight_density,
 )
+from models.terrain.water.bodies import WaterBody, with_water_surfaces
 from tasks.step import resumable_map, step
 from tasks.terrain.stores import Piece, by_block, draw_samples, fill_store
 
-FIT_VERSION = 1
+FIT_VERSION = 2
 BLOCK_CELLS = 384  # larger blocks need more memory, and smaller ones spend more on their halos
 MAX_COARSEST_CELLS = 96  # along a side. A level this small is solved as one window
 INTERPOLATION_MARGIN_CELLS = 3  # what the cubic interpolation needs of a coarser level
@@ -45,6 +47,7 @@ class PyramidLevel:
     Attributes:
         extent: The whole grid.
         points: The pooled ground points, thinned to its cells on all levels but the finest.
+        water: The lakes and rivers.
         smoothing: The same for all its blocks.
         solution: Its heights and their precision. The finest level's are not stored here.
         coarser: The next level, already solved. The coarsest has none.
@@ -52,6 +55,7 @@ class PyramidLevel:
 
     extent: Grid
     points: PointStore
+    water: Sequence[WaterBody]
     smoothing: Smoothing
     solution: ChunkStore
     coarser: "PyramidLevel | None"
@@ -61,6 +65,10 @@ class PyramidLevel:
         window = block.padded(HALO_CELLS).overlap(self.extent) if self.coarser else self.extent
         assert window
         return window
+
+    def observations(self, window: Grid) -> np.ndarray:
+        """The points in a window, with pseudo-observations of the water: an array of `POINT`."""
+        return with_water_surfaces(self.points.within(window.bounds), self.water, window)
 
     def coarse_surface(self, window: Grid) -> Surface | None:
         """The coarser level's solution, interpolated to a window of this level."""
@@ -73,6 +81,7 @@ class PyramidLevel:
 @step("Fit the coarse surfaces")
 def fit_pyramid(
     pool: PointStore,
+    water: Sequence[WaterBody],
     best: SourceModel,
     extent: Grid,
     blocks: Sequence[Grid],
@@ -83,6 +92,7 @@ def fit_pyramid(
 
     Args:
         pool: From `pool_sources`.
+        water: From `find_water`.
         best: The best source, whose curvature starts the estimate of the smoothing.
         extent: The terrain model's grid.
         blocks: Its blocks that may get heights.
@@ -91,7 +101,7 @@ def fit_pyramid(
     """
     chosen = {name: getattr(options, name) for name in SURFACE_OPTIONS}
     pyramid_key = fingerprint(
-        FIT_VERSION, pool.folder.name, extent, list(blocks), chosen, BLOCK_CELLS
+        FIT_VERSION, pool.folder.name, water, extent, list(blocks), chosen, BLOCK_CELLS
     )
 
     def build(
@@ -111,7 +121,7 @@ def fit_pyramid(
             coarser = build(coarse_grid, thinned, coarse_blocks, COARSENING * smoothing.curvature)
 
         solution = ChunkStore(out.work("surface", key), BLOCK_CELLS, 2, "float64")
-        level = PyramidLevel(grid, points, smoothing, solution, coarser)
+        level = PyramidLevel(grid, points, water, smoothing, solution, coarser)
         if not is_finest:
             calls = [
                 (
@@ -153,32 +163,44 @@ def _choose_smoothing(
     options: TerrainOptions,
     is_finest: bool,
 ) -> Smoothing:
-    alpha = options.tension * cell**2 if options.method == "flakes" else 0.0
-    if options.method != "flakes":
-        terms = energies.curvature_terms(options.measure)
-    elif options.flake == "differences":
-        terms = energies.flakes_by_differences(alpha, 1)
-    else:
-        terms = energies.flakes_by_ritz(alpha, 1)
+    is_flake = options.method == "flakes"
+    flake = (
+        energies.flakes_by_differences
+        if options.flake == "differences"
+        else energies.flakes_by_ritz
+    )
+    terms = flake(0, 1) if is_flake else energies.curvature_terms(options.measure)
 
     factor = sampling_factor(points.spacing, cell)
     samples = draw_samples(points, factor * cell)
     density = weight_density(samples, points.spacing, cell)
     if options.wavelength:
-        curvature = curvature_for_wavelength(options.wavelength, cell, alpha, density)
+        curvature = curvature_for_wavelength(options.wavelength, cell, 0, density)
     else:
         curvature = estimate_curvature(samples, terms, start_curvature, factor)
+
+    # Coarser levels only hold the voids, unless they share in the smoothing of long waves.
+    alpha = 0.0
+    if is_flake and (is_finest or options.wavelength):
+        stated = options.tension
+        alpha = (
+            balanced_tension(curvature, density, points.spacing, cell)
+            if stated is None
+            else stated * cell**2
+        )
+        if options.wavelength:
+            curvature = curvature_for_wavelength(options.wavelength, cell, alpha, density)
     freedom = parameters_per_node(density, curvature, points.spacing, cell)
 
     weights = "constant" if options.wavelength else options.weights
     # Coarser levels fit cell means, which need no test for outliers. They do follow an envelope.
     robust = "none" if not is_finest and options.robust == "two-sided" else options.robust
-    return Smoothing(terms, curvature, freedom, weights, robust, is_finest)
+    return Smoothing(terms, curvature, freedom, weights, robust, is_finest, flake(alpha, 0), alpha)
 
 
 def _solve_block(level: PyramidLevel, block: Grid) -> None:
     window = level.window(block)
-    points = level.points.within(window.bounds)
+    points = level.observations(window)
     points["weight"] = cell_mean_weights(points["weight"], level.smoothing.curvature)
     surface = fit_surface(window, points, level.smoothing, level.coarse_surface(window))
 

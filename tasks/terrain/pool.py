@@ -16,7 +16,7 @@ from tasks.step import step
 from tasks.terrain.sources import AlignedSource, blocks_of
 from tasks.terrain.stores import Piece, by_block, fill_store
 
-POOL_VERSION = 1
+POOL_VERSION = 2
 BLOCK_CELLS = 512  # larger blocks need more memory, and smaller ones spend more on their halos
 
 

@@ -10,7 +10,7 @@ import xarray
 from data_catalog.cache.fingerprints import fingerprint
 from data_catalog.cache.point_store import PointStore
 from data_catalog.cache.store import ChunkStore
-from data_catalog.cache.terrain_model import LAYERS, TerrainModel, read_layers
+from data_catalog.cache.terrain_model import LAYERS, MASKS, TerrainModel, read_layers
 from data_catalog.jobs.terrain import TerrainJob
 from data_catalog.jobs.terrain_layout import raster_layouts, read_tile
 from data_catalog.reports.markdown import as_text, table
@@ -42,8 +42,8 @@ from tasks.terrain.summary import summarise
 from tasks.tiles import write_tiles
 
 TILES_VERSION = 1
-# An earlier run may have written these. "indicators" stands for the VRT and for its tiles.
-OPTIONAL_OUTPUTS = ("indicators", "breaklines.gpkg")
+# An earlier run may have written these. A raster's name stands for its VRT and for its tiles.
+OPTIONAL_OUTPUTS = ("indicators", "change", "forest", "errors", "breaklines.gpkg")
 MIN_BEFORE_SHARE = 0.5  # of the model's area, which the map of the input is to cover
 
 
@@ -97,7 +97,9 @@ def publish_terrain(
     out = job.out
     checksums = checksums_of(job.files, out)
     grid = overview_grid(model.extent.bounds, model.extent.pixel, MAX_MAP_PX)
-    terrain, uncertainty, canopy = _model_overviews(model, grid)
+    overviews = _model_overviews(model, grid)
+    terrain = overviews.pop("terrain")
+    uncertainty = overviews["uncertainty"]
     with progress.step("Publishing"):
         counts, masks = _rejected_points(sources, pool, grid)
         line_count = len(job.breaklines if found_lines is None else found_lines)
@@ -105,7 +107,7 @@ def publish_terrain(
 
         before, before_names = _input_overview(job, sources, grid, terrain)
         rejected = [masks[source.rank - 1] for source in report.sources]
-        maps = draw_maps(grid, before, terrain, rejected, uncertainty=uncertainty, canopy=canopy)
+        maps = draw_maps(grid, before, terrain, rejected, **overviews)
         page = render(
             "terrain/report.html.j2",
             title="Terrain report",
@@ -131,15 +133,16 @@ def publish_terrain(
     return report
 
 
-def _model_overviews(model: TerrainModel, grid: Grid) -> list[np.ndarray]:
-    """One for each of `LAYERS`."""
+def _model_overviews(model: TerrainModel, grid: Grid) -> dict[str, np.ndarray]:
+    """One for each of `LAYERS` and of any `MASKS`, by its name."""
     calls = [partial(_cell_sums, model.store, grid, part) for part in model.filled]
     by_part = parallel_map("Drawing the maps", calls)
-    return [mean_overview(grid, of_layer) for of_layer in zip(*by_part, strict=True)]
+    overviews = [mean_overview(grid, of_layer) for of_layer in zip(*by_part, strict=True)]
+    return dict(zip(LAYERS + MASKS, overviews, strict=False))
 
 
 def _cell_sums(store: ChunkStore, grid: Grid, part: Grid) -> list[CellSums]:
-    layers = read_layers(store, part)[: len(LAYERS)]
+    layers = read_layers(store, part)[: len(LAYERS + MASKS)]
     return [CellSums.of_window(grid, part, layer) for layer in layers]
 
 

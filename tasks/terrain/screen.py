@@ -1,6 +1,7 @@
 """Each source by itself: its blunders are marked, its points thinned and its noise estimated."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,17 +17,25 @@ from models.terrain.alignment.shift import PlanShift
 from models.terrain.alignment.warp import Warp
 from models.terrain.inputs.surveyed import surveyed_statistics
 from models.terrain.points import Role, inside, select
+from models.terrain.weighting.envelope import Envelope
+from models.terrain.weighting.hidden_errors import (
+    SPECTRUM_CELLS,
+    SPECTRUM_WINDOWS,
+    correlated_noise,
+    rounding_step,
+)
 from models.terrain.weighting.noise import a_priori_accuracy, estimate_statistics, sample_cell
 from models.terrain.weighting.thinning import blunder_threshold, screen_and_thin
 from models.terrain.weighting.weighing import SourceStatistics, rank_by_accuracy
 from tasks.step import resumable_map, step
 from tasks.terrain.sources import AlignedSource
-from tasks.terrain.stores import Piece, by_block, draw_samples, fill_store
+from tasks.terrain.stores import Piece, by_block, draw_samples, fill_store, sample_windows
 
-SCREEN_VERSION = 1
+SCREEN_VERSION = 2
 BLOCK_SPACINGS = 512  # so a block holds about a quarter of a million points
 HALO_SPACINGS = 12  # holds the neighbours against which a point is tested
 MAX_HALO_SPACING_RATIO = 4  # sparse ground under a dense canopy must not make the halo huge
+ROUNDING_SAMPLE_POINTS = 2000
 
 
 @step("Screen and rank the sources")
@@ -59,9 +68,13 @@ def screen_sources(
         screened[number] = _screen(
             classified[number], ground_spacing, thinning_cell, is_surveyed, options, out
         )
+        if options.robust in ("lower", "upper"):
+            ground_spacing = screened[number].only(Role.GROUND).spacing  # without the other layers
         arguments = (max(ground_spacing, thinning_cell), cell, bool(source.pixel), is_surveyed)
         key = fingerprint(SCREEN_VERSION, screened[number].folder.name, arguments)
-        call = partial(_statistics, screened[number].only(Role.GROUND), *arguments)
+        call = partial(
+            _statistics, classified[number], screened[number].only(Role.GROUND), *arguments
+        )
         noise_calls.append((out.work("statistics", key), call))
     statistics = resumable_map("Estimating the noise", noise_calls)
 
@@ -71,7 +84,7 @@ def screen_sources(
             classified=classified[number],
             screened=screened[number],
             statistics=estimate,
-            accuracy=a_priori_accuracy(estimate.noise, source.accuracy),
+            accuracy=a_priori_accuracy(estimate, source.accuracy),
             plan=PlanShift(0j, 0),
             warp=Warp.constant(),
             spacing=max(classified[number].spacing, thinning_cell),
@@ -96,13 +109,16 @@ def _screen(
     threshold = blunder_threshold(is_graded, is_robust=options.robust != "none")
     if is_surveyed:  # such points are chosen because they depart from their neighbours' plane
         threshold = np.inf
+    envelope = options.robust if options.robust in ("lower", "upper") else None
 
     def pieces() -> list[Piece]:
         blocks = store.blocks(cell, max(int(BLOCK_SPACINGS * store.spacing / cell), 1))
-        screen = partial(_screen_block, store, store.spacing, ground_spacing, threshold, is_graded)
+        screen = partial(
+            _screen_block, store, store.spacing, ground_spacing, threshold, is_graded, envelope
+        )
         return by_block(screen, blocks)
 
-    key = fingerprint(SCREEN_VERSION, store.folder.name, cell, threshold, is_graded)
+    key = fingerprint(SCREEN_VERSION, store.folder.name, cell, threshold, is_graded, envelope)
     return fill_store("Screening for blunders", out.work("screened", key), pieces)
 
 
@@ -112,17 +128,34 @@ def _screen_block(
     ground_spacing: float,
     threshold: float,
     is_graded: bool,
+    envelope: Envelope | None,
     block: Grid,
 ) -> np.ndarray:
     halo_m = HALO_SPACINGS * min(ground_spacing, MAX_HALO_SPACING_RATIO * spacing)
     points = store.within(block.padded(int(halo_m / block.pixel) + 1).bounds)
-    screened = screen_and_thin(points, block.pixel, spacing, ground_spacing, threshold, is_graded)
+    screened = screen_and_thin(
+        points, block.pixel, spacing, ground_spacing, threshold, is_graded, envelope
+    )
     return select(screened, inside(screened["xy"], block.bounds))
 
 
 def _statistics(
-    ground: PointStore, spacing: float, output_cell: float, is_raster: bool, is_surveyed: bool
+    classified: PointStore,
+    ground: PointStore,
+    spacing: float,
+    output_cell: float,
+    is_raster: bool,
+    is_surveyed: bool,
 ) -> SourceStatistics:
     cell = sample_cell(spacing, output_cell, is_raster)
-    estimate = estimate_statistics(draw_samples(ground, cell), cell, spacing, is_raster)
-    return surveyed_statistics(estimate, cell) if is_surveyed else estimate
+    # Points at whole metres may have been taken from contours, which are not rounded.
+    rounding = rounding_step(classified.sample(ROUNDING_SAMPLE_POINTS)["z"]) if is_raster else 0.0
+    statistics = estimate_statistics(draw_samples(ground, cell), cell, spacing, is_raster, rounding)
+    if is_surveyed:
+        return surveyed_statistics(statistics, cell)
+    # The terraces of rounded heights would pass for correlated noise, and be counted twice.
+    if not is_raster or statistics.rounding_variance > statistics.noise**2 / 2:
+        return statistics
+    blocks = ground.blocks(cell, SPECTRUM_CELLS)
+    windows = sample_windows(blocks, lambda block: ground.within(block.bounds), SPECTRUM_WINDOWS)
+    return replace(statistics, correlated=correlated_noise(windows, cell))

@@ -54,6 +54,16 @@ def summarise(
     checks = _check_point_statistics(job.checkpoints, model) if job.checkpoints else None
     notes = job.notes + _source_notes(job, sources, found_surfaces)
     notes += _model_notes(checks, surface_share)
+    still_water = model.water_cells * model.extent.pixel**2
+    if still_water:
+        notes.append(f"{still_water:,.0f} m² were taken for still water and levelled: water.vrt.")
+    changes = [[0.0, 0.0, 0.0], *model.changes]
+    notes += [
+        f"The terrain differs from {job.sources[source.number].name} on {area:,.0f} m², by "
+        f"{raised:,.0f} m³ upwards and {lowered:,.0f} m³ downwards: change.vrt."
+        for source, (area, raised, lowered) in zip(sources, changes, strict=True)
+        if area
+    ]
     ranks_as_given = sorted(range(len(sources)), key=lambda rank: sources[rank].number)
     return TerrainReport(
         kachel_version=RELEASE,
@@ -66,10 +76,11 @@ def summarise(
         surface_share=surface_share,
         breaklines=breakline_count,
         sources=[
-            _source_report(job, sources, rank, rejected[rank], model.shares[rank])
+            _source_report(job, sources, rank, rejected[rank], model.shares[rank], changes[rank])
             for rank in ranks_as_given
         ],
         checkpoints=checks,
+        still_water_m2=still_water,
     )
 
 
@@ -96,7 +107,18 @@ def _source_notes(
     notes += job.options.without_effect(
         "ground_filter", "since nothing was filtered", is_unfiltered
     )
+    for source in sources:
+        if source.statistics.rounding:
+            notes.append(
+                f"{names[source.number]} is rounded to {source.statistics.rounding:.2g} m, "
+                "which its uncertainty includes."
+            )
     best = sources[0]
+    if best.statistics.correlated and not job.sources[best.number].accuracy:
+        notes.append(
+            f"{names[best.number]} seems to have {best.statistics.correlated:.2f} m of correlated "
+            "noise, which the uncertainty includes. If that is real relief, give --accuracy."
+        )
     if best is not datum_source(sources):
         notes.append(
             f"{names[best.number]} is clearly the best source and gave the shape. "
@@ -127,7 +149,12 @@ def _model_notes(checks: CheckPointStatistics | None, surface_share: float) -> l
 
 
 def _source_report(
-    job: TerrainJob, sources: Sequence[AlignedSource], rank: int, rejected: int, share: float
+    job: TerrainJob,
+    sources: Sequence[AlignedSource],
+    rank: int,
+    rejected: int,
+    share: float,
+    change: Sequence[float],
 ) -> SourceReport:
     source = sources[rank]
     given = job.sources[source.number]
@@ -154,6 +181,9 @@ def _source_report(
         deviation_m=source.accuracy.deviation,
         fills_gaps_only=source.accuracy.factor == 0,
         share=share,
+        changed_m2=change[0],
+        raised_m3=change[1],
+        lowered_m3=change[2],
     )
 
 

@@ -16,6 +16,13 @@ from models.terrain.hillshade import exaggeration_for, hillshade
 MAX_MAP_PX = 900  # along a side. All maps are embedded in one page
 VIRIDIS = np.array([(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253, 231, 37)])
 SOURCE_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+# For a layer's positive values, and for any negative ones.
+MARK_COLOURS = {
+    "water": ("#0072b2",),
+    "change": ("#0072b2", "#d55e00"),
+    "forest": ("#009e73",),
+    "errors": ("#d55e00",),
+}
 RAMP_TOP_QUANTILE = 0.99  # so that a few extreme cells do not flatten the colours
 # On a large map with few marks, single pixels would not be seen, and are widened.
 MIN_PX_FOR_WIDE_MARKS = 50_000
@@ -48,6 +55,7 @@ def draw_maps(
         after: Those of the result.
         rejected: For each source, a mask of the cells with rejected points.
         layers: Further values in metres, which are drawn in colours unless they are all NaN.
+            Those in `MARK_COLOURS` are drawn on the relief, unless they are 0 throughout.
     """
     exaggeration = exaggeration_for(after, grid.pixel)
     shaded_before = _shaded(before, grid.pixel, exaggeration)
@@ -59,7 +67,12 @@ def draw_maps(
     }
     ramp_tops = {}
     for name, values in layers.items():
-        if np.isfinite(values).any():
+        if name in MARK_COLOURS:
+            marks = [values > 0, values < 0]
+            if np.any(marks):
+                picture = _marked(shaded_after, marks, MARK_COLOURS[name])
+                pictures[name] = data_uri(picture.astype("u1"))
+        elif np.isfinite(values).any():
             ramp_tops[name] = float(np.nanquantile(values, RAMP_TOP_QUANTILE))
             pictures[name] = data_uri(_coloured(values, ramp_tops[name]).astype("u1"), lossy=True)
     return {
@@ -86,12 +99,14 @@ def _coloured(values: np.ndarray, top: float) -> np.ndarray:
     return np.stack([*channels, _opacity(values)])
 
 
-def _marked(backdrop: np.ndarray, masks: Sequence[np.ndarray]) -> np.ndarray:
+def _marked(
+    backdrop: np.ndarray, masks: Sequence[np.ndarray], colours: Sequence[str] = SOURCE_COLOURS
+) -> np.ndarray:
     picture = backdrop.copy()
     picture[:3] = 110 + 0.55 * picture[:3]  # paler, so that the marks stand out
     for number, mask in enumerate(masks):
         if mask.size > MIN_PX_FOR_WIDE_MARKS and mask.mean() < MAX_SHARE_FOR_WIDE_MARKS:
             mask = ndimage.binary_dilation(mask)
-        colour = ImageColor.getcolor(SOURCE_COLOURS[number % len(SOURCE_COLOURS)], "RGBA")
+        colour = ImageColor.getcolor(colours[number % len(colours)], "RGBA")
         picture[:, mask] = np.array(colour)[:, None]
     return picture

@@ -57,6 +57,9 @@ class SourceReport(BaseModel):
         deviation_m: The standard deviation by which it was weighted.
         fills_gaps_only: It has no weight where a better source covers the ground.
         share: Its part of the weight over the whole model, from 0 to 1.
+        changed_m2: The area in which the terrain differs significantly from it.
+        raised_m3: The volume by which the terrain lies above it there.
+        lowered_m3: The volume by which the terrain lies below it.
     """
 
     name: str
@@ -76,6 +79,9 @@ class SourceReport(BaseModel):
     deviation_m: float
     fills_gaps_only: bool
     share: float
+    changed_m2: float = 0.0
+    raised_m3: float = 0.0
+    lowered_m3: float = 0.0
 
     def summary(self) -> str:
         """One line with its noise, share and shift."""
@@ -133,6 +139,7 @@ class TerrainReport(RunRecord):
         breaklines: How many break lines were kept sharp.
         sources: Those that held heights, in the order given.
         checkpoints: None unless check points were given and lie on the model.
+        still_water_m2: The area that was levelled as still water.
     """
 
     crs: str
@@ -143,6 +150,7 @@ class TerrainReport(RunRecord):
     breaklines: int
     sources: list[SourceReport]
     checkpoints: CheckPointStatistics | None
+    still_water_m2: float = 0.0
 
 
 class TerrainResult(TerrainReport):
@@ -151,12 +159,15 @@ class TerrainResult(TerrainReport):
     out: Path
 
     def open(
-        self, layer: Literal["dtm", "uncertainty", "dsm", "chm", "indicators"] = "dtm"
+        self,
+        layer: Literal[
+            "dtm", "uncertainty", "dsm", "chm", "water", "change", "forest", "errors", "indicators"
+        ] = "dtm",
     ) -> "xarray.DataArray":
         """A layer as a lazy, chunked raster with its CRS, and with NaN for nodata.
 
-        It is in metres, with the dimensions (y, x). The indicators run from 0 to 1, and have
-        (band, y, x).
+        It has the dimensions (y, x), and is in metres but for the classes of `water`, `forest`
+        and `errors`. The indicators run from 0 to 1, and have (band, y, x).
         """
         import rioxarray
 

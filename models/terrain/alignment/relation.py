@@ -1,7 +1,7 @@
 """Whether two height sources measure the same thing: both the terrain, and in the same unit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ MIN_OBJECT_HEIGHT_M = 2.5
 OBJECT_MODE_WIDTHS = 12  # of the differences' mode: allows for their noise
 OBJECT_SHIFT_M = 4  # times the slope: allows for the shift in plan, which is not yet corrected
 MIN_OBJECT_SHARE = 0.04  # by which such points must outnumber those as far on the other side
+MAX_OBJECT_POSITIONS = 100
 
 # Another unit explains the relief if the heights correlate and the differences' spread shrinks.
 MIN_CORRELATION = 0.9
@@ -32,6 +33,7 @@ class HeightRelation:
     offset: float  # of its ground above the reference's, in metres
     scale: float  # of its heights to the reference's: 1, or feet against metres either way
     standing: int  # 1 if only the source shows trees and roofs, −1 if only the reference, else 0
+    objects: np.ndarray = field(default_factory=lambda: np.empty(0, complex))  # where some stand
 
     @property
     def is_comparable(self) -> bool:
@@ -55,7 +57,10 @@ def height_relation(overlaps: Sequence[Overlap]) -> HeightRelation:
     threshold = MIN_OBJECT_HEIGHT_M + OBJECT_MODE_WIDTHS * mode_width + OBJECT_SHIFT_M * slope
     excess = np.mean(differences - offset > threshold) - np.mean(offset - differences > threshold)
     object_sign = int(np.sign(excess)) if abs(excess) > MIN_OBJECT_SHARE else 0
-    return HeightRelation(offset, _unit_scale(z[known], differences, offset), object_sign)
+    xy = np.concatenate([overlap.xy for overlap in overlaps])[known]
+    objects = xy[object_sign * (differences - offset) > threshold]
+    objects = objects[:: len(objects) // MAX_OBJECT_POSITIONS + 1]
+    return HeightRelation(offset, _unit_scale(z[known], differences, offset), object_sign, objects)
 
 
 def _unit_scale(z: np.ndarray, differences: np.ndarray, offset: float) -> float:

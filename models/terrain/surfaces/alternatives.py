@@ -1,23 +1,26 @@
 """The two methods that replace the grid's heights, and the uncertainty of whichever is published.
 
-Gaussian flakes and inverse distances both rest on the elastic grid's solution: for a trend, in
-voids, and for their standard deviation.
+Gaussian flakes and inverse distances both rest on the elastic grid's solution: in voids, and for
+ their standard deviation.
 """
 
 import numpy as np
 
 from models.geometry.grid import Grid
+from models.terrain.coverage import rasterise_points
 from models.terrain.source_model import SourceModel
-from models.terrain.surfaces.bilinear import Bilinear
 from models.terrain.surfaces.cuts import BreakLineCuts
-from models.terrain.surfaces.elastic import Smoothing, Surface, gaussian_blur
+from models.terrain.surfaces.elastic import Smoothing, Surface
 from models.terrain.surfaces.gaussian import gaussian_flake
 
-# The trend is smoothed so widely that it holds no wave which the flake is to damp.
-TREND_BELL_WIDTHS = 2
-TREND_INFLUENCE_LENGTHS = 2.5
-MAX_TREND_CELLS = 10
-TREND_PADDING_CELLS = 3 * MAX_TREND_CELLS  # as far as the smoothing reaches
+# σ of the Gaussians, in spacings and in the length ℓ over which the flake smooths. Narrower ones
+# sag between irregular points, or make patches that are shorter than the waves to be damped.
+BELL_SPACINGS = 1.3
+BELL_INFLUENCES = 0.8
+MAX_INFLUENCE_CELLS = 10  # with more, the patches would not fit into a block's halo
+# In those widths: how far from the points the flake holds, and how far an edge makes it ring.
+REACH_WIDTHS = 2
+EDGE_WIDTHS = 4
 
 # Bohli's search radii (§7.3), in spacings: in general, and in the two zones of his local recipe.
 IDW_RADIUS_SPACINGS = 5
@@ -32,42 +35,42 @@ MIN_PRECISION = 1e-6  # in m⁻². It keeps the variance finite far from all dat
 
 def gaussian_flake_heights(
     window: Grid,
+    core: Grid,
     points: np.ndarray,
     grid_heights: np.ndarray,
     smoothing: Smoothing,
     spacing: float,
-    tension: float,
     cuts: BreakLineCuts | None,
 ) -> np.ndarray:
-    """Borkowski's Gaussian flake, fitted to what a smooth trend leaves of the points.
+    """Borkowski's Gaussian flake, wherever Gaussians can form the surface.
 
     Args:
         window: The grid of `grid_heights` and of the result.
+        core: The part of it in which the flake is wanted.
         points: An array of `POINT`, weighted by one over the variance.
-        grid_heights: The grid's flake. It gives the trend, and stays beside break lines, since
-            Gaussian bells cannot form an edge.
-        smoothing: That with which it was fitted.
+        grid_heights: The grid's flake. It stays in voids, which no Gaussian reaches, and beside
+            break lines, since Gaussians cannot form an edge. It also stays if it smooths over more
+            than `MAX_INFLUENCE_CELLS`.
+        smoothing: That with which it was fitted, and which gives α, β and the robust weights.
         spacing: Of the finest source, in metres.
-        tension: α/β, per square metre.
         cuts: The break lines, if there are any.
     """
-    bell_width = max(spacing, window.pixel)
     influence_cells = (8 * smoothing.freedom) ** -0.5  # ℓ
-    trend_cells = max(
-        TREND_BELL_WIDTHS * bell_width / window.pixel, TREND_INFLUENCE_LENGTHS * influence_cells
+    if influence_cells > MAX_INFLUENCE_CELLS:
+        return grid_heights
+    width = max(
+        BELL_SPACINGS * max(spacing, window.pixel), BELL_INFLUENCES * influence_cells * window.pixel
     )
-    trend_cells = min(trend_cells, MAX_TREND_CELLS)
-    padded = np.pad(grid_heights, TREND_PADDING_CELLS, "reflect", reflect_type="odd")
-    inner = slice(TREND_PADDING_CELLS, -TREND_PADDING_CELLS)
-    trend = gaussian_blur(padded, trend_cells)[inner, inner]
-
-    residuals = points.copy()
-    residuals["z"] -= Bilinear.on(window, points["xy"]).interpolate(trend)
     beta = (window.pixel / smoothing.curvature) ** 2
-    heights = trend + gaussian_flake(window, residuals, bell_width, tension * beta, beta)
+    alpha = smoothing.alpha / window.pixel**2 * beta
+    heights = np.full(window.shape, np.nan)
+    heights[core.within(window)] = gaussian_flake(
+        core, points, width, alpha, beta, smoothing.robust
+    )
+    is_formed = np.isfinite(heights) & rasterise_points(window, points["xy"], REACH_WIDTHS * width)
     if cuts:
-        return np.where(cuts.nodes_near(int(2 * trend_cells)), grid_heights, heights)
-    return heights
+        is_formed &= ~cuts.nodes_near(int(EDGE_WIDTHS * width / window.pixel))
+    return np.where(is_formed, heights, grid_heights)
 
 
 def weights_as_qualities(weights: np.ndarray, best: SourceModel) -> np.ndarray:

@@ -54,6 +54,10 @@ ROW_WEIGHT_SCALE = 0.3  # ε, as a share of s: differences below it all get abou
 MIN_ROW_WEIGHT = 1e-4
 OUTLIER_SIGMAS = 3  # a residual up to this is plain noise
 OUTLIER_FALLOFF_SIGMAS = 1.5  # so much further out, a two-sided weight has fallen to a quarter
+# Tension would flatten a slope wherever it ends, so it acts on the departure from the slope that
+# is smoothed by a Gaussian of this σ. Waves that the flake is to damp are much shorter.
+REGIONAL_SLOPE_CELLS = 12
+SHARP_SLOPE_CELLS = 4  # so near a break line, the regional slope is neither side's
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,8 @@ class Smoothing:
             each difference by one over its own square, as the paper does.
         robust: Which outliers lose weight. "lower" and "upper" fit that envelope of the points.
         is_finest: Whether this is the output's grid, and no coarser level of the pyramid.
+        tension: A flake's energy of slopes, which is added to `terms`. A plate has none.
+        alpha: Its factor α/β, per square cell.
     """
 
     terms: Sequence[Term]
@@ -76,6 +82,8 @@ class Smoothing:
     weights: Weights = "adaptive"
     robust: Robust = "two-sided"
     is_finest: bool = True
+    tension: Sequence[Term] = ()
+    alpha: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -167,9 +175,11 @@ def fit_surface(
             if is_last
             else max(REWEIGHTING_TOLERANCE * smoothing.curvature, TOLERANCE_M)
         )
-        heights = Multigrid(stencil).solve(
-            design.accumulate(weights * z) + coarse_weights * start, heights, tolerance
-        )
+        right = design.accumulate(weights * z) + coarse_weights * start
+        heights = plate = Multigrid(stencil).solve(right, heights, tolerance)
+        if is_last and smoothing.tension:
+            right += _add_tension(stencil, smoothing.tension, plate, curvature_variance, cuts)
+            heights = Multigrid(stencil).solve(right, plate.copy(), tolerance)
         del stencil  # the largest array, which should not exist twice
         if is_last:
             break
@@ -186,7 +196,7 @@ def fit_surface(
         if iteration > 0 or smoothing.weights == "constant":
             residuals = z - design.interpolate(heights)
             standardised = residuals * np.sqrt(prior_weights / variance_factor(curvature_variance))
-            robust_weights = _robust_weights(standardised, smoothing.robust)
+            robust_weights = weights_of_residuals(standardised, smoothing.robust)
 
     density = design.density(prior_weights * robust_weights)
     radii = slice(NEAR_RADII.start, MIDDLE_RADII.stop) if smoothing.is_finest else MIDDLE_RADII
@@ -196,7 +206,11 @@ def fit_surface(
         if coarse
         else approximate_precision(density, curvature_variance, FAR_RADII)
     )
-    return Surface(heights, local + distant)
+    precision = local + distant
+    if smoothing.is_finest:
+        # The plate is the best estimate, so a flake's distance from it is an error.
+        precision /= 1 + precision * (heights - plate) ** 2
+    return Surface(heights, precision)
 
 
 def gaussian_blur(field: np.ndarray, cells: float) -> np.ndarray:
@@ -218,6 +232,33 @@ def degrees_of_freedom(
     """
     infinite_plate = np.sqrt(density * curvature_variance) / 8
     return infinite_plate * points_per_node / (infinite_plate + points_per_node + 1e-12)
+
+
+def _add_tension(
+    stencil: np.ndarray,
+    terms: Sequence[Term],
+    plate: np.ndarray,
+    curvature_variance: np.ndarray,
+    cuts: BreakLineCuts | None,
+) -> np.ndarray:
+    """Add a flake's tension to the normal matrix, and return its part of the right-hand side.
+
+    α varies from node to node as β does, and is 0 beside a break line (§6.2).
+    """
+    alpha = 1 / curvature_variance
+    if cuts:
+        alpha = np.where(cuts.nodes_near(SHARP_SLOPE_CELLS), 0, alpha)
+    right = np.zeros(plate.shape)
+    for term in terms:
+        weights = term.at_differences(alpha)
+        term.add_to(stencil, weights)
+        slopes = term.apply(plate)
+        # A wall is no part of the regional slope.
+        counts = np.ones(slopes.shape) if cuts is None else 1e-6 + ~cuts.spanned_by(term)
+        regional = gaussian_blur(counts * slopes, REGIONAL_SLOPE_CELLS)
+        regional /= gaussian_blur(counts, REGIONAL_SLOPE_CELLS)
+        right += term.factor * term.transposed(weights * regional)
+    return right
 
 
 def _resampling_matrices(
@@ -278,7 +319,7 @@ def _row_weights(differences: np.ndarray, curvature: float) -> np.ndarray:
     return np.maximum(2 / (1 + (differences / (ROW_WEIGHT_SCALE * curvature)) ** 2), MIN_ROW_WEIGHT)
 
 
-def _robust_weights(standardised: np.ndarray, robust: Robust) -> np.ndarray:
+def weights_of_residuals(standardised: np.ndarray, robust: Robust) -> np.ndarray:
     """Weights for standardised residuals. The one-sided ones are Borkowski's f(r)/r (6.1-3)."""
     if robust == "two-sided":
         excess = (abs(standardised) - OUTLIER_SIGMAS).clip(0)

@@ -38,6 +38,11 @@ class Term:
         """B·x: the difference at each place where it fits, indexed by its top-left node."""
         return _differences(heights, np.ascontiguousarray(self.difference))
 
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        """Bᵀ·values: one value for each difference, shared out among its nodes."""
+        padded = np.pad(values, [(size - 1, size - 1) for size in self.difference.shape])
+        return _differences(padded, self.difference[::-1, ::-1].copy())
+
     def shape_on(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """Return the shape of `apply`'s result on a grid of this shape."""
         return shape[0] - self.difference.shape[0] + 1, shape[1] - self.difference.shape[1] + 1

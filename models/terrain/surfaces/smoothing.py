@@ -54,6 +54,15 @@ def curvature_for_wavelength(wavelength: float, cell: float, alpha: float, densi
     return float(np.sqrt((alpha * omega**2 + omega**4) / density))
 
 
+def balanced_tension(curvature: float, density: float, spacing: float, cell: float) -> float:
+    """The α/β per square cell at which a flake's two energies are equal at the plate's cut-off.
+
+    That is Borkowski's α = β, in units of the length ℓ over which the plate smooths. His unit is
+    the point spacing, so ℓ is never taken to be shorter, nor shorter than a cell.
+    """
+    return float(min(curvature * np.sqrt(density), _points_per_node(spacing, cell)))
+
+
 def estimate_curvature(
     samples: Sequence[SampleWindow], terms: Sequence[Term], start: float, factor: int
 ) -> float:

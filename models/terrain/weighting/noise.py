@@ -41,33 +41,47 @@ def sample_cell(spacing: float, output_cell: float, is_raster: bool) -> float:
 
 
 def estimate_statistics(
-    samples: Sequence[SampleWindow], cell: float, spacing: float, is_raster: bool
+    samples: Sequence[SampleWindow],
+    cell: float,
+    spacing: float,
+    is_raster: bool,
+    rounding: float = 0.0,
 ) -> SourceStatistics:
     """A source's noise and the terrain's curvature, by variance components.
 
     `cell` is that of the samples' grids and `spacing` that of the ground points, both in metres.
+    `rounding` is the step of the heights, whose error is the least noise.
     """
+    min_noise = rounding / 12**0.5
     if sum(len(sample.z) for sample in samples) < MIN_SAMPLE_POINTS:
-        return SourceStatistics(spacing, DEFAULT_NOISE_M, DEFAULT_CURVATURE, is_raster)
+        return SourceStatistics(
+            spacing, max(DEFAULT_NOISE_M, min_noise), DEFAULT_CURVATURE, is_raster, rounding
+        )
 
     planes = [local_planes(sample.xy, sample.z, spacing) for sample in samples]
     scatter = np.concatenate([each.scatter for each in planes])
     # The scatter about local planes holds some relief as well as the noise.
-    start_noise = max(robust_deviation(scatter[np.isfinite(scatter)]) / 1.5, MIN_START_NOISE_M)
+    start_noise = max(
+        robust_deviation(scatter[np.isfinite(scatter)]) / 1.5, MIN_START_NOISE_M, min_noise
+    )
     start = VarianceComponents(np.array([start_noise]), start_noise / 2)
     components = estimate_components(
-        samples, curvature_terms(), start, np.zeros(1), np.full(1, np.inf)
+        samples, curvature_terms(), start, np.full(1, min_noise), np.full(1, np.inf)
     )
     return SourceStatistics(
-        spacing, float(components.noise[0]), components.curvature / cell, is_raster
+        spacing, float(components.noise[0]), components.curvature / cell, is_raster, rounding
     )
 
 
-def a_priori_accuracy(noise: float, stated_accuracy: float | None) -> SourceAccuracy:
-    """A source's accuracy before it is compared with others. Both arguments are in metres.
+def a_priori_accuracy(
+    statistics: SourceStatistics, stated_accuracy: float | None
+) -> SourceAccuracy:
+    """A source's accuracy before it is compared with others.
 
-    A stated accuracy replaces the noise, and its excess over the noise counts as systematic.
+    An accuracy that is stated, in metres, replaces the estimates. Its excess over the noise counts
+    as systematic, as correlated noise does.
     """
-    deviation = stated_accuracy or noise
-    systematic = float(np.sqrt(max(deviation**2 - noise**2, 0)))
-    return SourceAccuracy(deviation, 1.0, systematic)
+    if not stated_accuracy:
+        return SourceAccuracy(statistics.noise, 1.0, statistics.correlated)
+    systematic = float(np.sqrt(max(stated_accuracy**2 - statistics.noise**2, 0)))
+    return SourceAccuracy(stated_accuracy, 1.0, systematic)

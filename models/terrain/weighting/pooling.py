@@ -14,6 +14,7 @@ from models.terrain.surfaces.elastic import gaussian_blur
 from models.terrain.weighting.grading import PRESETS, Curve, GradingScheme, Zone
 from models.terrain.weighting.neighbours import local_planes
 from models.terrain.weighting.screening import contradicted_by
+from models.terrain.weighting.weighing import CORRELATION_SPACINGS
 
 # A better source covers the ground fully up to the first of these distances from its points, and
 # not at all beyond the second. In between, the weight of poorer sources rises smoothly.
@@ -78,8 +79,10 @@ def pool_points(
         deviation = source.accuracy.deviation
         rejected = points["weight"] <= 0
         if not grading and source.is_aligned and len(points):
+            side = CORRELATION_SPACINGS * source.statistics.spacing
             for better, accepted in zip(sources[:rank], accepted_sets, strict=True):
-                rejected |= contradicted_by(points, deviation, accepted, better.statistics.spacing)
+                spacing = better.statistics.spacing
+                rejected |= contradicted_by(points, deviation, accepted, spacing, side)
 
         factor: float | np.ndarray = source.user_weight
         if rank > 0:
@@ -137,6 +140,12 @@ def source_shares(
         densities.append(gaussian_blur(density, smoothing))
     total = sum(densities) + 1e-12
     return [density / total for density in densities]
+
+
+def rounding_variance(sources: Sequence[SourceModel], shares: Sequence[np.ndarray]) -> np.ndarray:
+    """The variance in m² below which the sources' rounded heights bring no cell."""
+    pairs = zip(sources, shares, strict=True)
+    return np.sum([share**2 * source.statistics.rounding_variance for source, share in pairs], 0)
 
 
 def systematic_variance(

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from models.geometry.grid import Grid, as_pairs, bounds_of
-from models.terrain.points import Role, lowest_per_cell, select
+from models.terrain.points import Role, cell_keys, lowest_per_cell, select
 from models.terrain.surfaces.energies import curvature_terms
 from models.terrain.weighting.components import SampleWindow
 from models.terrain.weighting.neighbours import local_planes
@@ -56,7 +56,7 @@ def find_blunders(points: np.ndarray, spacing: float, sigmas: float = BLUNDER_SI
     suspects = np.flatnonzero(residual > np.maximum(sigmas * deviation, MIN_BLUNDER_M))
     # At a wall or in a ditch, the plane follows one side. A point of the other side has support.
     radius = SUPPORT_RADIUS_SPACINGS * spacing
-    support = _count_support(
+    support = count_support(
         points, suspects, radius, residual[suspects] / 3, planes.slope[suspects]
     )
     is_blunder[suspects] = support < MIN_GROUND_SUPPORT
@@ -64,7 +64,7 @@ def find_blunders(points: np.ndarray, spacing: float, sigmas: float = BLUNDER_SI
 
 
 def contradicted_by(
-    points: np.ndarray, deviation: float, better: np.ndarray, spacing: float
+    points: np.ndarray, deviation: float, better: np.ndarray, spacing: float, side: float = 0.0
 ) -> np.ndarray:
     """Test points against planes through those of a better source.
 
@@ -75,6 +75,8 @@ def contradicted_by(
         deviation: Their standard deviation in metres.
         better: The `POINT` records of the better source.
         spacing: The better source's spacing in metres.
+        side: If given, the points' mean in squares of so many metres is tested too. That finds
+            ground which has changed by less than a single point could show.
 
     Returns:
         A mask (n,) of the points that the better source rules out.
@@ -82,7 +84,19 @@ def contradicted_by(
     planes = local_planes(better["xy"], better["z"], spacing, points["xy"], reach=4)
     variance = deviation**2 + planes.scatter**2 * (1 + planes.leverage)
     threshold = np.maximum(BLUNDER_SIGMAS * np.sqrt(variance), 2 * MIN_BLUNDER_M)
-    return (abs(points["z"] - planes.height) > threshold) & (planes.leverage < MAX_LEVERAGE)
+    residual = points["z"] - planes.height
+    is_tested = planes.leverage < MAX_LEVERAGE
+    is_ruled_out = is_tested & (abs(residual) > threshold)
+    if side and is_tested.any():
+        _, square = np.unique(cell_keys(points["xy"][is_tested], side), return_inverse=True)
+        count = np.bincount(square)
+        mean = np.bincount(square, residual.clip(-threshold, threshold)[is_tested]) / count
+        # Neighbouring planes share their points, so their errors do not average out.
+        of_planes = np.bincount(square, (planes.scatter**2 * planes.leverage)[is_tested]) / count
+        sigma = np.sqrt(deviation**2 / count + of_planes)
+        is_changed = abs(mean) > np.maximum(BLUNDER_SIGMAS * sigma, MIN_BLUNDER_M)
+        is_ruled_out[is_tested] |= is_changed[square]
+    return is_ruled_out
 
 
 def highest_points(
@@ -109,7 +123,7 @@ def highest_points(
     # A taller canopy is rougher. With no ground nearby, it is taken to be 20 m tall.
     tolerance = 1 + 0.3 * np.nan_to_num(height, nan=20).clip(0, 30)
     radius = max(SUPPORT_RADIUS_SPACINGS * spacing, MIN_CANOPY_RADIUS_M)
-    support = _count_support(highest, np.arange(len(highest)), radius, tolerance)
+    support = count_support(highest, np.arange(len(highest)), radius, tolerance)
     is_near_ground = abs(height) < MIN_OBJECT_HEIGHT_M
     is_noise = (support < MIN_CANOPY_SUPPORT) & ~is_near_ground
     is_low = height < MIN_OBJECT_HEIGHT_M
@@ -140,7 +154,7 @@ def _far_from_mode(points: np.ndarray, spacing: float, scatter: float) -> np.nda
     return abs(standardised) > 2
 
 
-def _count_support(
+def count_support(
     points: np.ndarray,
     tested: np.ndarray,
     radius: float,

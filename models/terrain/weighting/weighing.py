@@ -41,6 +41,20 @@ class SourceStatistics:
     noise: float  # the standard deviation of a point, in metres
     curvature: float  # that of a second difference, per metre of cell size so that grids compare
     is_raster: bool
+    rounding: float = 0.0  # the step to which its heights were rounded, in metres
+    correlated: float = 0.0  # the standard deviation of a raster's correlated noise, in metres
+
+    @property
+    def rounding_variance(self) -> float:
+        """What rounding leaves in a mean of neighbouring heights, in m².
+
+        On gentle ground they are all rounded the same way, unless noise had scattered them before.
+        """
+        if not self.rounding:
+            return 0.0
+        of_one = self.rounding**2 / 12
+        scatter = max(self.noise**2 - of_one, 0) / self.rounding**2
+        return float(of_one * np.exp(-4 * np.pi**2 * scatter))
 
     def surface_error(self, curvature: float) -> float:
         """Estimate the RMSE in metres of a surface through its points, on ground that rough."""

@@ -1,0 +1,1 @@
+"""Water: finding it where a survey has few returns or none, and levelling it with its shore."""
