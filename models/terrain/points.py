@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from models.geometry.grid import Bounds, as_pairs
+from models.terrain.compiled import kernel
 
 POINT = np.dtype(
     [
@@ -14,6 +15,7 @@ POINT = np.dtype(
         ("index", "i8"),  # the point's place in its source, which also breaks ties
         ("z", "f4"),  # in metres
         ("weight", "f4"),  # relative, and 1 by default
+        ("doubt", "f4"),  # the ground filter's, as a standard deviation in metres
         ("role", "u1"),  # a `Role`
     ]
 )
@@ -54,6 +56,7 @@ def as_points(
     points["index"] = np.arange(len(xy))
     points["z"] = z
     points["weight"] = weight
+    points["doubt"] = 0
     points["role"] = role
     return points
 
@@ -109,7 +112,7 @@ def cell_means(points: np.ndarray, side: float) -> np.ndarray:
     """Thin `POINT` records to one for each occupied cell of `side` metres.
 
     It has the weighted mean of the cell's positions and heights, the sum of their weights, and
-    the index and role of the cell's first point.
+    the index, doubt and role of the cell's first point.
     """
     cell, cell_count = _cell_numbers(points["xy"], side)
     first = np.full(cell_count, len(points))
@@ -131,23 +134,30 @@ def cell_means(points: np.ndarray, side: float) -> np.ndarray:
 
 def lowest_per_cell(xy: np.ndarray, z: np.ndarray, side: float) -> np.ndarray:
     """Return the index of the lowest point in each cell of `side` metres; the first of equals."""
+    return lowest_few_per_cell(xy, z, side, 1)
+
+
+def lowest_few_per_cell(xy: np.ndarray, z: np.ndarray, side: float, count: int) -> np.ndarray:
+    """Return the indices of the `count` lowest points in each cell of `side` metres."""
     cell, cell_count = _cell_numbers(xy, side)
-    lowest = np.full(cell_count, np.inf)
-    np.minimum.at(lowest, cell, z.astype("f8"))
-    candidates = np.flatnonzero(z == lowest[cell])
-    first = np.full(cell_count, len(z))
-    np.minimum.at(first, cell[candidates], candidates)
-    return first[first < len(z)]
+    lowest = _lowest_few(cell, z.astype("f8"), cell_count, count).ravel()
+    return lowest[lowest >= 0]
 
 
-def lowest_few_per_cell(points: np.ndarray, side: float, count: int) -> np.ndarray:
-    """Keep the `count` lowest `POINT` records in each cell of `side` metres, in their order."""
-    taken = np.zeros(len(points), bool)
-    for _ in range(count):
-        rest = np.flatnonzero(~taken)
-        lowest = lowest_per_cell(points["xy"][rest], points["z"][rest], side)
-        taken[rest[lowest]] = True
-    return select(points, taken)
+@kernel
+def _lowest_few(cell: np.ndarray, z: np.ndarray, cell_count: int, count: int) -> np.ndarray:
+    """Insert each point into its cell's sorted list (cell_count, count), where −1 is no point."""
+    lowest = np.full((cell_count, count), -1)
+    for k in range(len(z)):
+        point = k
+        for rank in range(count):
+            other = lowest[cell[k], rank]
+            if other < 0 or z[point] < z[other]:
+                lowest[cell[k], rank] = point
+                point = other
+                if point < 0:
+                    break
+    return lowest
 
 
 def robust_deviation(values: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """Classifying the ground in a store of points, block by block."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -11,19 +11,20 @@ from data_catalog.cache.point_store import PointStore
 from data_catalog.readers.heights.sources import HeightSource
 from data_catalog.writers.output_folder import OutputFolder
 from models.geometry.grid import Grid
-from models.terrain.ground.band import GroundBand
-from models.terrain.ground.cells import MAX_OUTLIERS_PER_CELL, LowestPoints, cell_size
+from models.terrain.ground.cells import cell_size
+from models.terrain.ground.classifier import GroundClassifier, GroundFilter
 from models.terrain.ground.flakes import filter_by_flakes
 from models.terrain.ground.segments import filter_by_segments
 from models.terrain.ground.spline import filter_by_spline
-from models.terrain.points import Role, concatenate_points, lowest_few_per_cell, select
+from models.terrain.ground.window import FilterWindow, may_be_ground, thin_for_filter
+from models.terrain.points import Role, concatenate_points
 from tasks.step import step
 from tasks.terrain.read import has_heights, no_heights, read_heights
 from tasks.terrain.stores import fill_store
 from tasks.terrain.unclassified import filter_unclassified
 
-GROUND_VERSION = 1
-FILTERS: dict[str, Callable[[LowestPoints, float], GroundBand]] = {
+GROUND_VERSION = 2
+FILTERS: dict[str, GroundFilter] = {
     "segments": filter_by_segments,
     "flakes": filter_by_flakes,
     "spline": filter_by_spline,
@@ -66,7 +67,7 @@ def filter_ground(store: PointStore, out: OutputFolder, method: str) -> PointSto
         method: One of `FILTERS`.
 
     Returns:
-        A store of the same points with their new roles.
+        A store of the same points with their new roles, and with the filter's doubt.
     """
 
     def pieces() -> list:
@@ -81,32 +82,20 @@ def _filter_block(store: PointStore, method: str, block: Grid) -> Iterator[np.nd
     """Filter a block with its halo, and yield the block's own points with their roles."""
     piece_cells = max(int(math.sqrt(PIECE_POINTS) * store.spacing / block.pixel), MIN_PIECE_CELLS)
     window = block.padded(max(math.ceil(HALO_M / block.pixel), MIN_HALO_CELLS))
-    candidates = _ground_candidates(store, window, piece_cells)
-    band = None
-    if len(candidates):
-        lowest = LowestPoints.select(candidates["xy"], candidates["z"], store.spacing)
-        band = FILTERS[method](lowest, store.spacing)
+    thinned = concatenate_points(
+        [
+            thin_for_filter(store.within(piece.bounds), store.spacing)
+            for piece in window.pieces(piece_cells)
+        ]
+    )
+    classifier = None
+    if may_be_ground(thinned).any():
+        filter_window = FilterWindow.of(thinned, block, store.spacing)
+        classifier = GroundClassifier.of(filter_window, FILTERS[method])
 
     pieces = block.pieces(piece_cells) if piece_cells < BLOCK_CELLS else [block]
     for piece in pieces:
         points = store.within(piece.bounds)
-        if band is not None:
-            roles = band.classify(points["xy"], points["z"])
-            is_accepted = np.isin(points["index"], candidates["index"][band.ground_indices])
-            roles[is_accepted] = Role.GROUND
-            points["role"] = np.where(_may_be_ground(points), roles, points["role"])
+        if classifier:
+            classifier.classify(points)
         yield points
-
-
-def _ground_candidates(store: PointStore, window: Grid, piece_cells: int) -> np.ndarray:
-    """Read a window in pieces, and keep each cell's lowest point and spares for its outliers."""
-    parts = []
-    for piece in window.pieces(piece_cells):
-        points = store.within(piece.bounds)
-        points = select(points, _may_be_ground(points))
-        parts.append(lowest_few_per_cell(points, window.pixel, MAX_OUTLIERS_PER_CELL + 1))
-    return concatenate_points(parts)
-
-
-def _may_be_ground(points: np.ndarray) -> np.ndarray:
-    return (points["role"] == Role.UNKNOWN) | (points["role"] == Role.GROUND)

@@ -18,6 +18,7 @@ from models.geometry.grid import Grid
 from models.terrain.alignment.change import change_totals, greatest_change, significant_change
 from models.terrain.canopy import canopy_heights, canopy_points
 from models.terrain.coverage import Voids, close_gaps, rasterise_points
+from models.terrain.ground.doubt import doubt_variance
 from models.terrain.points import Role
 from models.terrain.surfaces import alternatives, idw
 from models.terrain.surfaces.cuts import BreakLineCuts
@@ -133,6 +134,7 @@ def _fit_block(
 
     shares = source_shares(sources, points, window)
     systematic = systematic_variance(sources, shares, window)
+    systematic += doubt_variance(points, window)
     variance = alternatives.total_variance(heights, surface, systematic)
     variance = np.maximum(variance, rounding_variance(sources, shares))
     water = _water_classes(sources, bodies, window, heights, variance, systematic)

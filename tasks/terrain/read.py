@@ -19,7 +19,7 @@ from models.terrain.inputs.tally import Tally
 from models.terrain.points import Batch, Role
 from tasks.step import resumable_map, step
 
-READ_VERSION = 4
+READ_VERSION = 5
 STEP = "heights"
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from models.terrain.ground.band import GroundBand
-from models.terrain.ground.cells import LowestPoints
 from models.terrain.ground.opening import MAX_RADIUS_M, grey_opening
+from models.terrain.ground.window import FilterWindow
 from models.terrain.surfaces.energies import flakes_by_ritz
 from models.terrain.surfaces.multigrid import Multigrid, empty_stencil
 
@@ -25,12 +25,13 @@ CONVERGED_M = 0.01
 MIN_GROUND_WEIGHT = 0.5
 
 
-def filter_by_flakes(lowest: LowestPoints, spacing: float) -> GroundBand:
-    """Find the ground among the lowest points of a cloud whose `spacing` is in metres.
+def filter_by_flakes(window: FilterWindow) -> GroundBand:
+    """Find the ground among a window's lowest points.
 
     Borkowski's iteration z ← (A + I)⁻¹(z + f(w − z)) (6.1-4) is stationary where (A + P)z = Pw
     with P = f(r)/r. That system is solved instead, by reweighting.
     """
+    lowest = window.lowest
     side = lowest.grid.pixel
     gridded = lowest.gridded()
     # Tension flattens slopes and hills, so it acts only on the heights above a trend.
@@ -55,4 +56,4 @@ def filter_by_flakes(lowest: LowestPoints, spacing: float) -> GroundBand:
             if abs(heights - previous).max() < CONVERGED_M:
                 break
     is_ground = weights[lowest.cells] > MIN_GROUND_WEIGHT
-    return GroundBand.around(heights + trend, lowest, is_ground, spacing)
+    return GroundBand.around(heights + trend, lowest, is_ground, window.spacing)

@@ -26,7 +26,9 @@ def survives_opening(lowest: LowestPoints, slope: float) -> np.ndarray:
     heights = lowest.gridded().astype("f4")
     terrain = grey_opening(heights, max(1, int(TERRAIN_RADIUS_M / side)))
     terrain_slope = np.minimum(np.hypot(*np.gradient(terrain, side)), MAX_TERRAIN_SLOPE)
-    terrain_slope = ndimage.gaussian_filter(terrain_slope, TERRAIN_BLUR_M / side)
+    box = 2 * round(TERRAIN_BLUR_M / side) + 1
+    for _ in range(3):  # as good as a Gaussian, and faster
+        terrain_slope = ndimage.uniform_filter(terrain_slope, box)
     max_slope = slope + TERRAIN_SLOPE_SHARE * terrain_slope
     min_height = max(MIN_OBJECT_HEIGHT_M, 3 * lowest.noise)
 
@@ -63,6 +65,7 @@ def _filter_over_octagon(values: np.ndarray, radius: int, extreme: np.ufunc) -> 
                 values[i + k * i : rows - i + k * i, abs(j) + k * j : columns - abs(j) + k * j]
                 for k in (-1, 0, 1)
             )
-            values = extreme(here, extreme(before, after))
+            values = extreme(before, after)
+            extreme(values, here, out=values)
             covered += step
     return values

@@ -9,8 +9,9 @@ import numpy as np
 from models.geometry.grid import bounds_of
 from models.numerics.thin_plate import ThinPlate, smoothing_for
 from models.terrain.ground.band import GroundBand
-from models.terrain.ground.cells import LowestPoints
+from models.terrain.ground.window import FilterWindow
 from models.terrain.points import inside, lowest_per_cell
+from models.terrain.surfaces.bilinear import Bilinear
 
 TILE_M = 32  # must be wider than any roof, so that each tile's lowest point is ground
 MIN_TILE_CELLS = 4
@@ -22,8 +23,9 @@ THRESHOLD_M = 0.4  # §7.3. It is widened with spacing, noise and slope
 MAX_ITERATIONS = 30
 
 
-def filter_by_spline(lowest: LowestPoints, spacing: float) -> GroundBand:
-    """Find the ground among the lowest points of a cloud whose `spacing` is in metres."""
+def filter_by_spline(window: FilterWindow) -> GroundBand:
+    """Find the ground among a window's lowest points."""
+    lowest = window.lowest
     xy = lowest.xy
     z = lowest.z
     side = lowest.grid.pixel
@@ -35,6 +37,7 @@ def filter_by_spline(lowest: LowestPoints, spacing: float) -> GroundBand:
 
     heights = lowest.gridded()
     is_ground = np.zeros(len(z), bool)
+    is_ground[all_seeds] = True
     for tile in lowest.grid.pieces(tile_cells):
         seed_bounds = bounds_of(np.array([tile.centre]), SEED_RADIUS_TILES * tile_cells * side)
         seeds = all_seeds[inside(xy[all_seeds], seed_bounds)]
@@ -53,4 +56,6 @@ def filter_by_spline(lowest: LowestPoints, spacing: float) -> GroundBand:
             is_ground[accepted] |= inside(xy[accepted], tile.bounds)
             candidates = candidates[~is_near]
         heights[tile.within(lowest.grid)] = spline(tile.centres().ravel()).reshape(tile.shape)
-    return GroundBand.around(heights, lowest, is_ground, spacing)
+    # The splines took only the thinned points, and stand for the others too.
+    is_ground |= abs(z - Bilinear.on(lowest.grid, xy).interpolate(heights)) < threshold
+    return GroundBand.around(heights, lowest, is_ground, window.spacing)

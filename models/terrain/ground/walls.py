@@ -8,11 +8,9 @@ their borders.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from models.terrain.compiled import kernel
-from models.terrain.ground.cells import EMPTY, LowestPoints
+from models.terrain.ground.cells import LowestPoints
 
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))  # of the profiles, in cells down and right
 NO_WALL = 1e9  # the distance to a wall that was not found
@@ -21,15 +19,16 @@ NO_WALL = 1e9  # the distance to a wall that was not found
 MIN_WALL_M = 0.4
 WALL_SLOPE = 0.8
 MAX_WALL_RUN_CELLS = 2.5  # caps that distance, so that a gap in the data cannot hide a wall
+MAX_HIDDEN_RUN_CELLS = 7.5  # the cap where trees hide the way down, as on a wooded slope
 MIN_STOREY_M = 1.5  # a wall's foot lies at least so far below a roof
-MAX_ROOF_DESCENT_M = 6  # a profile that descends further without a wall is on a hillside
+MAX_ROOF_DESCENT_M = 8  # a profile that descends further without a wall is on a hillside
 MAX_WALL_DISTANCE_M = 120  # from a point on a roof. A longer search finds wider halls, more slowly
 MIN_ROOF_DIRECTIONS = 3  # of the four, with walls on both sides
 MAX_BRIDGE_WIDTH_M = 30  # between its walls, in any one direction
 
 # Two adjacent points are in one segment if both are smooth, and their planes agree.
-MAX_SMOOTH_SCATTER_M = 0.5  # in cells of 1 m
-MAX_LINK_MISFIT_M = 0.25
+MAX_SMOOTH_SCATTER_M = 0.65  # in cells of 1 m
+MAX_LINK_MISFIT_M = 0.4
 MAX_LINK_SLOPE_CHANGE = 1
 BORDER_REACH_CELLS = 3  # a segment that resumes within this has only a gap, and no border
 BORDER_STEP_M = 1  # a smaller step at a border is gentle
@@ -43,10 +42,13 @@ def find_roofs_and_bridges(lowest: LowestPoints) -> tuple[np.ndarray, np.ndarray
         walls close together in at least one. A point may be in both.
     """
     min_wall = max(MIN_WALL_M, 4 * lowest.noise)
-    walled_directions, is_bridge = _search_profiles(
-        lowest.point_in_cell, *lowest.cells, lowest.xy, lowest.z, lowest.grid.pixel, min_wall
+    points = (lowest.point_in_cell, lowest.xy, lowest.z)
+    side = lowest.grid.pixel
+    widths = np.array(
+        [_widths_between_walls(*points, *step, side, min_wall) for step in DIRECTIONS]
     )
-    return walled_directions >= MIN_ROOF_DIRECTIONS, is_bridge
+    is_roof = (widths < NO_WALL).sum(axis=0) >= MIN_ROOF_DIRECTIONS
+    return is_roof, widths.min(axis=0) < MAX_BRIDGE_WIDTH_M
 
 
 @dataclass(frozen=True)
@@ -65,20 +67,9 @@ class Segments:
         side = lowest.grid.pixel
         is_smooth = lowest.scatter < max(MAX_SMOOTH_SCATTER_M * np.sqrt(side), 3 * lowest.noise)
         max_misfit = max(MAX_LINK_MISFIT_M, 3 * lowest.noise)
-        links = []
-        for down, right in DIRECTIONS:
-            neighbour = lowest.neighbour(down, right)
-            both_smooth = is_smooth & (neighbour >= 0) & is_smooth[neighbour]
-            a = np.flatnonzero(both_smooth & (is_raised == is_raised[neighbour]))
-            b = neighbour[a]
-            mean_slope = (lowest.slope[a] + lowest.slope[b]) / 2
-            expected_rise = (mean_slope.conj() * (lowest.xy[b] - lowest.xy[a])).real
-            is_linked = abs(lowest.z[b] - lowest.z[a] - expected_rise) < max_misfit
-            is_linked &= abs(lowest.slope[a] - lowest.slope[b]) < MAX_LINK_SLOPE_CHANGE
-            links.append(np.stack([a, b])[:, is_linked])
-        a, b = np.concatenate(links, axis=1)
-        graph = coo_array((np.ones(len(a), bool), (a, b)), shape=(len(lowest.z), len(lowest.z)))
-        count, number = connected_components(graph, directed=False)
+        kind = np.where(is_smooth, is_raised, -1)
+        number = lowest.segments(kind, max_misfit, MAX_LINK_SLOPE_CHANGE)
+        count = number.max() + 1
         borders = _measure_borders(
             lowest.point_in_cell, *lowest.cells, lowest.xy, lowest.z, number, count
         )
@@ -86,63 +77,89 @@ class Segments:
 
 
 @kernel
-def _search_profiles(
+def _widths_between_walls(
     point_in_cell: np.ndarray,
-    row: np.ndarray,
-    column: np.ndarray,
     xy: np.ndarray,
     z: np.ndarray,
+    down: int,
+    right: int,
     side: float,
     min_wall: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, in how many directions it lies between walls, and whether they are close."""
+) -> np.ndarray:
+    """For each point, the metres between the walls on its two sides along one direction."""
     rows, columns = point_in_cell.shape
-    walled_directions = np.zeros(len(z), np.int64)
-    is_bridge = np.zeros(len(z), np.bool_)
-    heights = np.full((rows, columns), EMPTY, np.float32)
-    for k in range(len(z)):
-        heights[row[k], column[k]] = z[k]
+    stride = side * np.hypot(down, right)
+    widths = np.zeros(len(z), np.float32)
+    profile = np.empty(max(rows, columns), np.int64)
+    along = np.empty(len(profile))
+    for first_row in range(rows):
+        for first_column in range(columns):
+            if first_row >= down and 0 <= first_column - right < columns:
+                continue  # profiles start on the grid's edge
+            count = 0
+            row = first_row
+            column = first_column
+            distance = 0.0
+            while row < rows and 0 <= column < columns:
+                profile[count] = point_in_cell[row, column]
+                along[count] = distance
+                count += profile[count] >= 0
+                row += down
+                column += right
+                distance += stride
+            for _ in range(2):
+                points = profile[:count]
+                distances = _wall_distances(along[:count], xy[points], z[points], side, min_wall)
+                for k in range(count):
+                    widths[points[k]] += distances[k]
+                profile[:count] = points[::-1].copy()
+                along[:count] = -along[:count][::-1]
+    return widths
 
-    for k in range(len(z)):
-        for tried, (down, right) in enumerate(DIRECTIONS):
-            stride = side * np.hypot(down, right)
-            may_be_roof = tried - walled_directions[k] <= len(DIRECTIONS) - MIN_ROOF_DIRECTIONS
-            max_distance = MAX_WALL_DISTANCE_M if may_be_roof else MAX_BRIDGE_WIDTH_M
-            width = 0.0
-            for sign in (1, -1):
-                # Follow the surface from the point. `level` is its height `last` cells away.
-                level = z[k]
-                last = 0
-                wall_distance = NO_WALL
-                for n in range(1, int(max_distance / stride)):
-                    r = row[k] + sign * n * down
-                    c = column[k] + sign * n * right
-                    if not (0 <= r < rows and 0 <= c < columns):
-                        break
-                    height = heights[r, c]
-                    if height == EMPTY:
-                        continue
-                    if abs(height - level) > min_wall:
-                        previous = point_in_cell[
-                            row[k] + sign * last * down, column[k] + sign * last * right
-                        ]
-                        run = abs(xy[point_in_cell[r, c]] - xy[previous])
-                        wall = min_wall + WALL_SLOPE * min(run, MAX_WALL_RUN_CELLS * side)
-                        if height > level + wall:  # a tree or a higher roof, which is skipped
-                            continue
-                        if height < level - wall and height < z[k] - MIN_STOREY_M:
-                            wall_distance = n * stride
-                            break
-                    level = height
-                    last = n
-                    if level < z[k] - MAX_ROOF_DESCENT_M:
-                        break
-                width += wall_distance
-                if width >= NO_WALL:
+
+@kernel
+def _wall_distances(
+    along: np.ndarray, xy: np.ndarray, z: np.ndarray, side: float, min_wall: float
+) -> np.ndarray:
+    """Follow the surface from each point of a profile, and measure the way to a wall going down.
+
+    The profile is taken from its end, so that each point can use what was found for the next.
+    """
+    distances = np.full(len(z), NO_WALL)
+    foot = np.full(len(z), -1)  # of the next wall
+    lowest_before = z.copy()  # the lowest level on the way to that wall
+    for k in range(len(z) - 1, -1, -1):
+        for other in range(k + 1, len(z)):
+            if along[other] - along[k] > MAX_WALL_DISTANCE_M:
+                break
+            rise = z[other] - z[k]
+            if abs(rise) > min_wall:
+                max_run = MAX_WALL_RUN_CELLS * side
+                if rise > min_wall + WALL_SLOPE * max_run:
+                    continue
+                if rise < 0 and other > k + 1:
+                    max_run = MAX_HIDDEN_RUN_CELLS * side
+                offset = xy[other] - xy[k]
+                run = np.sqrt(offset.real**2 + offset.imag**2)
+                wall = min_wall + WALL_SLOPE * min(run, max_run)
+                if rise > wall:  # a tree or a higher roof, which is skipped
+                    continue
+                if rise < -wall:
+                    foot[k] = other
                     break
-            walled_directions[k] += width < NO_WALL
-            is_bridge[k] |= width < MAX_BRIDGE_WIDTH_M
-    return walled_directions, is_bridge
+            foot[k] = foot[other]
+            lowest_before[k] = min(z[k], lowest_before[other])
+            break
+
+        here = k
+        while foot[here] >= 0 and lowest_before[here] >= z[k] - MAX_ROOF_DESCENT_M:
+            here = foot[here]
+            if along[here] - along[k] > MAX_WALL_DISTANCE_M:
+                break
+            if z[here] < z[k] - MIN_STOREY_M:
+                distances[k] = along[here] - along[k]
+                break
+    return distances
 
 
 @kernel

@@ -84,4 +84,4 @@ def test_the_fast_opening_equals_scipys():
 def test_the_isprs_samples_with_one_set_of_defaults(shared):
     samples = map(read_sample, SAMPLES)
     totals = [errors(filtered_ground(xy, z), truth)[0] for xy, z, truth in samples]
-    assert np.mean(totals) <= 3.5
+    assert np.mean(totals) <= 3.34
