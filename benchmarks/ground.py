@@ -1,6 +1,7 @@
-"""The ground filters against the ISPRS reference samples, which Sithole and Vosselman labelled.
+"""The ground filters against the ISPRS reference samples, and against real surveys' own ground.
 
 python -m benchmarks.ground [accuracy|leave-out] [--only FILTER...]
+python -m benchmarks.ground surveys
 """
 
 import argparse
@@ -11,9 +12,14 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import laspy
 import numpy as np
 
+from benchmarks.support.height_sources import write_cloud
 from benchmarks.support.trial import DATA
+from benchmarks.terrain import print_row, run_terrain
+from benchmarks.trial.ground import score
+from data_catalog.readers.height_units import FOOT, US_FOOT
 from data_catalog.writers.output_folder import OutputFolder
 from infra.workers import workers
 from models.terrain.ground.segments import Settings, filter_by_segments
@@ -28,6 +34,20 @@ PEER = "cloth"
 OPENING_SLOPES = (0.05, 0.08, 0.13)
 DENSIFICATIONS_M = (0.2, 0.3, 0.45)
 TOLERANCES_M = (0.3, 0.4, 0.5)
+# Files, a CRS in metres, and the metres in their unit. The filter was developed on the first five.
+SURVEYS = {
+    "bcts": ("classified/bcts.laz", 3005, 1),
+    "zurich": ("classified/zurich.laz", 21781, 1),
+    "lake": ("classified/lake.laz", 26913, 1),
+    "Topography": ("las-tiles/Topography.laz", 2949, 1),
+    "coromandel": ("las-tiles/coromandel.laz", 2193, 1),
+    "IGN, six tiles": ("ign-lidarhd/test_data_*.laz", 2154, 1),
+    "IGN, thinned": ("ign-lidarhd/test_semis_*.laz", 2154, 1),
+    "Solling": ("las-tiles/3dm_32_*.laz", 25832, 1),
+    "AHN3": ("las-tiles/ahn3_cropped_2.laz", 28992, 1),
+    "Autzen": ("las-tiles/autzen_trim.laz", 2993, FOOT),
+    "Nebraska": ("las-tiles/nebraska_ftUS_las14.las", 6516, US_FOOT),
+}
 
 
 def read_sample(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -108,15 +128,42 @@ def leave_out() -> None:
     print(f"All {len(choices)} settings: {means.min():.2f} to {means.max():.2f} %.")
 
 
+def score_survey(name: str, work: Path) -> dict[str, float]:
+    """Make a terrain of a survey without its classes, and score it at the vendor's ground."""
+    pattern, code, metres = SURVEYS[name]
+    clouds = [laspy.read(path) for path in sorted((DATA / "terrain").glob(pattern))]
+
+    def joined(dimension: str) -> np.ndarray:
+        return np.concatenate([np.asarray(cloud[dimension]) for cloud in clouds])
+
+    xy = metres * (joined("x") + 1j * joined("y"))
+    write = partial(write_cloud, xy=xy, z=metres * joined("z"), crs=f"EPSG:{code}")
+    returns = {key: joined(key) for key in ("return_number", "number_of_returns")}
+    truth = write(work / "truth.las", classification=joined("classification"))
+    out = run_terrain([write(work / "bare.las", **returns)], work / "out", resolution=None)
+    return score(truth, out)
+
+
+def surveys() -> None:
+    """Print a table of the terrain's errors on the classified surveys."""
+    print_row("Survey", "Coverage", "RMSE (m)", "Bias (m)", "Within 2σ", "Median σ (m)")
+    for name in SURVEYS:
+        with tempfile.TemporaryDirectory() as work:
+            print_row(name, *score_survey(name, Path(work)).values())
+
+
 if __name__ == "__main__":
     all_names = [*FILTERS, PEER]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", nargs="?", choices=["accuracy", "leave-out"], default="accuracy")
+    tables = ["accuracy", "leave-out", "surveys"]
+    parser.add_argument("what", nargs="?", choices=tables, default="accuracy")
     parser.add_argument(
         "--only", nargs="+", choices=all_names, default=all_names, help="the filters to score"
     )
     arguments = parser.parse_args()
     if arguments.what == "accuracy":
         accuracy(arguments.only)
+    elif arguments.what == "surveys":
+        surveys()
     else:
         leave_out()
