@@ -11,9 +11,9 @@ import geopandas
 import numpy as np
 import shapely
 
-from benchmarks.support.channels_scenes import write_heights
-from benchmarks.support.line_errors import line_errors
-from benchmarks.support.line_steps import breaklines_of, timed_with_cpu
+from benchmarks.support.lines.creeks import write_heights
+from benchmarks.support.lines.errors import line_errors
+from benchmarks.support.lines.steps import breaklines_of, timed_with_cpu
 from benchmarks.support.tables import markdown
 from benchmarks.support.trial import DATA
 from data_catalog.options.breaklines import BreaklineOptions

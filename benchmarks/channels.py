@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.support import channels_command, channels_real
-from benchmarks.support.channels_scenes import creek, flat
-from benchmarks.support.line_steps import channels_of, observations_of
+from benchmarks.support.lines import real_channels, timing
+from benchmarks.support.lines.creeks import creek, flat
+from benchmarks.support.lines.steps import channels_of, observations_of
 from models.lines.channels.energy import Weights
 from models.lines.channels.extraction import GROWING_TEMPERATURE
 from models.lines.channels.forest import empty_forest
@@ -79,12 +79,12 @@ def main(part: str) -> None:
         if part == "accuracy":
             accuracy()
         elif part == "real":
-            channels_real.main(Path(sys.argv[2] if len(sys.argv) > 2 else folder))
+            real_channels.main(Path(sys.argv[2] if len(sys.argv) > 2 else folder))
         elif part == "speed":
             sampler_speed()
-            channels_command.measure(Path(folder), 1000)
+            timing.measure(Path(folder), 1000)
         elif part == "scale":
-            channels_command.measure(Path(folder), 3200)
+            timing.measure(Path(folder), 3200)
         else:
             sys.exit(__doc__)
 

@@ -8,7 +8,7 @@ from affine import Affine
 from PIL import Image
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
-from benchmarks.support.channels_scenes import CRS, creek, flat, write_heights
+from benchmarks.support.lines.creeks import CRS, creek, flat, write_heights
 from data_catalog.jobs.channels import open_channels
 from data_catalog.options.channels import ChannelOptions
 from data_catalog.readers.height_units import US_FOOT

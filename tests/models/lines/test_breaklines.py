@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.support.line_errors import line_errors
-from benchmarks.support.line_steps import breaklines_of
+from benchmarks.support.lines.errors import line_errors
+from benchmarks.support.lines.steps import breaklines_of
 from models.errors import InputError
 from models.simulate.dike import dike, wall, winding
 

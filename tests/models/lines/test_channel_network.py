@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from benchmarks.support.channels_scenes import creek, flat
-from benchmarks.support.line_steps import channels_of, observations_of
+from benchmarks.support.lines.creeks import creek, flat
+from benchmarks.support.lines.steps import channels_of, observations_of
 from models.geometry.grid import Grid, as_pairs
 from models.lines.channels.cleanup import clip_to_tile, stitch
 from models.lines.channels.energy import Weights, evaluate_edge, overlap_energy, shared_area

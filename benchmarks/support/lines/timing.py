@@ -7,8 +7,8 @@ import geopandas
 import numpy as np
 import shapely
 
-from benchmarks.support.channels_scenes import creek, flat, write_heights
-from benchmarks.support.line_steps import timed_with_cpu
+from benchmarks.support.lines.creeks import creek, flat, write_heights
+from benchmarks.support.lines.steps import timed_with_cpu
 from models.geometry.grid import Grid
 from models.lines.scoring import score_lines
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks.support.channels_scenes import write_heights
 from benchmarks.support.command import timed
+from benchmarks.support.lines.creeks import write_heights
 from data_catalog.cache.point_store import PointStore, write_batch
 from data_catalog.jobs.channels import ChannelJob, open_channels
 from data_catalog.options.channels import ChannelOptions

@@ -1,0 +1,1 @@
+"""Scenes, measures and shortcuts for the benchmarks of break lines and channels."""
