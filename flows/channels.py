@@ -10,7 +10,7 @@ from flows.names import run_name
 from flows.parameters import parameters_from
 from infra.artifacts import reporting_progress
 from infra.workers import workers
-from tasks.lines.channels import calibrate, sample_tiles, stitch_tiles
+from tasks.lines.channels import find_channels
 from tasks.lines.publish import publish_channels
 
 
@@ -29,7 +29,4 @@ def channels(options: ChannelOptions) -> ChannelsResult:
         workers(options.scheduler, job.out.folder.scratch, job.files),
         reporting_progress(),
     ):
-        calibration = calibrate(job)
-        forests = sample_tiles(job, calibration)
-        streams = stitch_tiles(job, forests)
-        return publish_channels(job, streams)
+        return publish_channels(job, find_channels(job))

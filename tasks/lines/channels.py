@@ -1,13 +1,17 @@
-"""The steps from a raster to channels: calibrate on blocks, sample each tile, and stitch."""
+"""The steps from a raster to channels: calibrate, route water, sample each tile, and stitch."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from data_catalog.cache.fingerprints import fingerprint
 from data_catalog.jobs.channels import ChannelJob
 from data_catalog.readers.raster.channel_raster import ChannelRaster
 from data_catalog.writers.lines.channels import load_graph, save_graph
 from infra import progress
+from infra.workers import parallel_map
 from models.errors import InputError
 from models.geometry.grid import Grid
 from models.lines.channels.calibration import (
@@ -19,10 +23,21 @@ from models.lines.channels.calibration import (
 from models.lines.channels.cleanup import stitch
 from models.lines.channels.extraction import Settings, extract_tile, window_of
 from models.lines.channels.graph import Graph
+from models.lines.channels.routing.cells import CELL, cell_factor, lowest_pixels
+from models.lines.channels.routing.drainage import Drainage
+from models.lines.channels.routing.links import with_links
 from models.lines.channels.streams import Streams, as_streams
 from tasks.step import resumable_map, step
 
-CHANNELS_VERSION = 2
+CHANNELS_VERSION = 3
+READ_PX = 1024  # about the side of the blocks in which the raster is read for routing
+
+
+def find_channels(job: ChannelJob) -> Streams:
+    """All steps from the job's raster to its network."""
+    calibration = calibrate(job)
+    drainage = route(job, calibration)
+    return stitch_tiles(job, sample_tiles(job, calibration, drainage), drainage)
 
 
 @step("calibrate")
@@ -48,8 +63,30 @@ def calibrate(job: ChannelJob) -> Calibration:
     return Calibration.of(raster.grid, blocks, raster.min_depth, job.options.sensitivity)
 
 
+@step("route")
+def route(job: ChannelJob, calibration: Calibration) -> Drainage | None:
+    """Routes water over the whole raster, if it has hills or the user asks for it."""
+    settings = job.settings
+    if settings.routing == "never" or (
+        settings.routing == "auto" and not calibration.drained.any()
+    ):
+        return None
+    factor = cell_factor(job.raster.grid)
+    grid = job.raster.grid.coarser(factor)
+    blocks = list(grid.pieces(max(READ_PX // factor, 1)))
+    calls = [partial(_read_cells, job.raster, block, factor) for block in blocks]
+    cells = np.empty(grid.shape, CELL)
+    for block, part in zip(blocks, parallel_map("Reading the valleys", calls), strict=True):
+        cells[block.within(grid)] = part
+    is_hills = calibration.is_hills(grid, factor) | (settings.routing == "always")
+    with progress.step("Routing water"):
+        return Drainage.of(cells, grid, factor, is_hills, settings.catchment_m2)
+
+
 @step("sample")
-def sample_tiles(job: ChannelJob, calibration: Calibration) -> dict[Grid, Path]:
+def sample_tiles(
+    job: ChannelJob, calibration: Calibration, drainage: Drainage | None
+) -> dict[Grid, Path]:
     """Finds the forest of each tile. Returns the file in which each is kept."""
     raster = job.raster
     settings = job.settings
@@ -57,21 +94,25 @@ def sample_tiles(job: ChannelJob, calibration: Calibration) -> dict[Grid, Path]:
     folder = job.out.folder.work("forests", inputs)
     tiles = [tile for tile in raster.grid.pieces(job.options.tile_size) if raster.reaches(tile)]
     files = {tile: folder / fingerprint(tile) / "forest.npz" for tile in tiles}
+    routed = drainage.streams() if drainage else Graph.empty()
     calls = []
     # The largest go first, so that no worker is left with one at the end.
     for tile in sorted(tiles, key=lambda tile: -tile.rows * tile.columns):
-        earlier = job.earlier.within(window_of(tile, raster.grid))
-        call = partial(_sample, raster, tile, calibration, settings, earlier, files[tile])
+        window = window_of(tile, raster.grid)
+        given = job.earlier.within(window), routed.within(window)
+        call = partial(_sample, raster, tile, calibration, settings, *given, files[tile])
         calls.append((files[tile].parent, call))
     resumable_map("Finding channels", calls)
     return files
 
 
 @step("stitch")
-def stitch_tiles(job: ChannelJob, forests: dict[Grid, Path]) -> Streams:
+def stitch_tiles(job: ChannelJob, forests: dict[Grid, Path], drainage: Drainage | None) -> Streams:
     """Joins the tiles into one forest, and turns each tree towards its outlet."""
     with progress.step("Joining the tiles"):
         forest = stitch([load_graph(file) for file in forests.values()], list(forests))
+        if drainage:
+            forest = with_links(forest, drainage)
         return as_streams(forest, job.raster.grid.pixel, has_heights=not job.raster.is_image)
 
 
@@ -82,7 +123,12 @@ def _fingerprint(raster: ChannelRaster) -> str:
 
 
 def _measure(raster: ChannelRaster, window: Grid) -> Background:
-    return measure_background(raster.read(window))
+    return measure_background(raster.read(window), window.pixel)
+
+
+def _read_cells(raster: ChannelRaster, block: Grid, factor: int) -> np.ndarray:
+    window = replace(block.finer(factor), pixel=raster.grid.pixel)
+    return lowest_pixels(raster.read(window), factor)
 
 
 def _sample(
@@ -91,7 +137,8 @@ def _sample(
     calibration: Calibration,
     settings: Settings,
     earlier: Graph,
+    routed: Graph,
     file: Path,
 ) -> None:
     heights = raster.read(window_of(tile, raster.grid))
-    save_graph(file, extract_tile(heights, tile, calibration, settings, earlier))
+    save_graph(file, extract_tile(heights, tile, calibration, settings, earlier, routed))

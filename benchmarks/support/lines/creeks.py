@@ -1,6 +1,6 @@
 """Synthetic tidal flats with a branching creek. The seed also picks its profile and the ripples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +98,28 @@ def creek(
     points, widths = (np.concatenate(each) for each in zip(*branches, strict=True))
     heights = (flat(seed, grid, ripples, noise) - depths).astype("float32")
     return Creek(heights, grid, lines, points + corner, widths)
+
+
+def faint_image(seed: int, size: int = 300) -> Creek:
+    """A `creek` as dark lines in a poor photograph. Its `heights` are grey values from 0 to 1.
+
+    The lines fade and return, light patches hide a tenth of them, and the light falls to a third
+    across the picture. Where it is brightest, their contrast is about four times the noise.
+    """
+    scene = creek(seed, size, ripples=0, noise=0)
+    darkness = flat(seed, scene.grid, 0, 0) - scene.heights
+    random = np.random.default_rng([seed, 3])
+
+    def field(sigma: float) -> np.ndarray:
+        smooth = ndimage.gaussian_filter(random.normal(size=darkness.shape), sigma, mode="wrap")
+        return smooth / smooth.std()
+
+    fading = np.clip(1 + 0.3 * field(10), 0.2, None)
+    is_hidden = field(3) > 1.28
+    reflectance = 0.7 - 0.14 * darkness * fading * ~is_hidden + 0.008 * field(2.5)
+    across = ((scene.grid.centres() - scene.grid.centre) * np.exp(1j * seed)).real / size
+    light = np.clip(2 / 3 + 2 / 3 * across, 1 / 3, 1) * (1 + 0.06 * field(30))
+    return replace(scene, heights=(light * reflectance + 0.03 * field(0)).astype("float32"))
 
 
 def write_heights(path: Path, heights: np.ndarray, grid: Grid) -> Path:

@@ -23,7 +23,7 @@ from models.lines.channels.pyramid import build_pyramid
 from models.lines.channels.streams import Streams
 from models.terrain.points import as_points
 from tasks.lines.breaklines import find_breaklines
-from tasks.lines.channels import calibrate, sample_tiles, stitch_tiles
+from tasks.lines.channels import calibrate, find_channels
 from tasks.step import unrecorded
 
 
@@ -52,13 +52,13 @@ def _channel_job(heights: np.ndarray, grid: Grid, **options: Any) -> Iterator[Ch
 def channels_of(heights: np.ndarray, grid: Grid, **options: Any) -> Streams:
     """The channels of heights on a grid. `options` are those of `kachel.channels`."""
     with _channel_job(heights, grid, **options) as job:
-        return stitch_tiles(job, sample_tiles(job, calibrate(job)))
+        return find_channels(job)
 
 
 def observations_of(heights: np.ndarray, grid: Grid) -> Observations:
     """What the sampler sees of these heights, with the thresholds that the command would find."""
     with _channel_job(heights, grid) as job:
-        thresholds, _ = calibrate(job).on(grid)
+        thresholds = calibrate(job).on(grid)
     return Observations(build_pyramid(heights), thresholds)
 
 

@@ -29,9 +29,13 @@ def load_graph(path: Path) -> Graph:
 def write_channels(
     path: Path, streams: Streams, frame: MapFrame, has_heights: bool, seed: int
 ) -> None:
-    """Writes a GeoPackage. Lines in an image have `contrast` in place of `depth` and `fall`."""
+    """Writes a GeoPackage. An image has `contrast` for `depth`, `fall` and `catchment`."""
     if has_heights:
-        relief = {"depth": streams.depth.round(3), "fall": streams.fall.round(3)}
+        relief = {
+            "depth": streams.depth.round(3),
+            "fall": streams.fall.round(3),
+            "catchment": streams.catchment.round(),
+        }
     else:
         relief = {"contrast": streams.depth}
     columns = {

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.linalg import solveh_banded
 
+from models.lines.channels.energy import Observations
 from models.lines.channels.graph import NODE_STEP, Graph, Strokes, heading, path_edges
 from models.lines.channels.pyramid import (
     EAST,
@@ -14,23 +15,31 @@ from models.lines.channels.pyramid import (
     levels_of,
     read_at,
 )
+from models.lines.channels.scores import bed_scores
 from models.lines.channels.sections import measure_sections, outside_channels
 
 ITERATIONS = 3
-ROUTED_STIFFNESS = 0.1  # enough to take out the pixels' steps
-MAX_ROUTED_SHIFT = 0.3  # pixels in one iteration
+# The shortest bends of a routed stream. Shorter ones are the pixels' steps, or rough ground.
+ROUTED_WAVELENGTH_PX = 5.3
+ROUTED_WAVELENGTH_M = 12.0
+MAX_ROUTED_SHIFT = 0.12  # spans in one iteration
+BED_SEARCH = np.linspace(-0.75, 0.75, 13)  # where a routed stream's bed is sought, in spans
+BED_SHARE = 0.3  # of the lower bank's height, up to which a cross-section is the bed
 BANK_SEARCH = np.linspace(0, 1.1, 14)  # where a bank is sought, in spans from the axis
 PRIOR_WEIGHT = 0.02  # of the sampler's axis, against 1 for each distinct bank
 HEAD_SLOPE_SHARE = 0.75  # a channel's head is where its banks have faded to this
 
 
-def trace_axes(graph: Graph, pyramid: np.ndarray, heights: np.ndarray) -> Graph:
+def trace_axes(
+    graph: Graph, observations: Observations, heights: np.ndarray, pixel: float
+) -> Graph:
     """Centres and smooths the lines, measures their cross-sections, and cuts false links.
 
-    `heights` is the raster under the pyramid, with its voids filled.
+    `heights` is the raster under the pyramid, with its voids filled. `pixel` is in metres.
     """
     if not len(graph.edges):
         return graph
+    pyramid = observations.pyramid
     strokes = Strokes.of(graph)
     nodes = strokes.nodes
     numbers = strokes.numbers
@@ -40,9 +49,11 @@ def trace_axes(graph: Graph, pyramid: np.ndarray, heights: np.ndarray) -> Graph:
         nodes["span"], ones, numbers, (3 * nodes["span"] / NODE_STEP) ** 2, order=1
     )
     cutoff_wavelength = 5 + 1.7 * nodes["span"]  # a wider channel has longer bends
-    stiffness = np.where(
-        routed, ROUTED_STIFFNESS, (cutoff_wavelength / (2 * np.pi * NODE_STEP)) ** 4
+    routed_wavelength = np.maximum(
+        max(ROUTED_WAVELENGTH_PX, ROUTED_WAVELENGTH_M / pixel), 1.7 * nodes["span"]
     )
+    cutoff_wavelength = np.where(routed, routed_wavelength, cutoff_wavelength)
+    stiffness = (cutoff_wavelength / (2 * np.pi * NODE_STEP)) ** 4
     nodes["at"] = _smoothed(nodes["at"], ones, numbers, stiffness)
 
     for _ in range(ITERATIONS):
@@ -64,12 +75,13 @@ def trace_axes(graph: Graph, pyramid: np.ndarray, heights: np.ndarray) -> Graph:
         bank_weights /= 1 + np.where(is_further, (np.maximum(excess, 0) / (0.12 * spans)) ** 2, 0)
         weights = np.where(routed, 1, bank_weights.sum(0) + PRIOR_WEIGHT)
         to_middle = (bank_weights * (excess * np.array([[1], [-1]]))).sum(0) / weights
-        shift = np.where(routed, _shift_to_bottom(nodes["at"], normals, heights), to_middle)
+        shift = np.where(routed, _shift_to_bed(nodes, normals, heights), to_middle)
         nodes["at"] = _smoothed(nodes["at"] + normals * shift, weights, numbers, stiffness)
         nodes["span"] = np.clip(spans, 0.8 * nodes["span"], 1.15 * nodes["span"]).clip(MIN_SPAN)
 
     normals = _normals(nodes["at"], numbers)
     measure_sections(nodes, normals, numbers, bank_weights.prod(0) + 1e-3, heights)
+    nodes["score"] = bed_scores(observations, nodes, normals)
     gentler_slope = _find_banks(pyramid, nodes, normals)[1].min(0)
     nodes["gain"][outside_channels(nodes, normals, numbers, gentler_slope, pyramid)] = -np.inf
     traced = _finish_ends(strokes, np.where(routed, 1, gentler_slope), pyramid)
@@ -120,15 +132,17 @@ def _find_banks(
     return offsets, np.where(has_data, steepest, 0)
 
 
-def _shift_to_bottom(positions: np.ndarray, normals: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """A short step towards a valley's lowest point. In hills a stream is seldom in its middle."""
-    across = positions + normals * np.array([[-1], [0], [1]]) - (0.5 + 0.5j)
-    right, middle, left = ndimage.map_coordinates(
-        heights, [across.imag, across.real], "float64", 1, "nearest"
-    )
-    curvature = np.maximum(left + right - 2 * middle, 0)
-    shift = (right - left) / (2 * curvature + np.abs(right - left) + 1e-6)
-    return np.clip(shift, -MAX_ROUTED_SHIFT, MAX_ROUTED_SHIFT)
+def _shift_to_bed(nodes: np.ndarray, normals: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """A short step towards the middle of the bed. In hills that is seldom midway between slopes."""
+    offsets = nodes["span"][:, None] * BED_SEARCH
+    across = nodes["at"][:, None] + normals[:, None] * offsets - (0.5 + 0.5j)
+    sections = ndimage.map_coordinates(heights, [across.imag, across.real], "float64", 1, "nearest")
+    sections -= sections.min(1, keepdims=True)
+    lower_bank = np.minimum(sections[:, :1], sections[:, -1:])
+    weights = np.maximum(BED_SHARE * lower_bank - sections, 0)
+    shift = (weights * offsets).sum(1) / (weights.sum(1) + 1e-9)
+    limit = MAX_ROUTED_SHIFT * nodes["span"]
+    return np.clip(shift, -limit, limit)
 
 
 def _mouth(strokes: Strokes, path: np.ndarray, parent: int) -> tuple[int, np.ndarray]:

@@ -27,7 +27,7 @@ from models.lines.channels.pyramid import (
     normal_of,
     read_at,
 )
-from models.lines.channels.routing import is_drained
+from models.lines.channels.routing.hills import is_drained
 
 BLOCK_PX = 256  # a larger block has more samples, a smaller one follows changes of the ground
 BLOCK_MARGIN_PX = 64
@@ -93,17 +93,26 @@ class Calibration:
         drained_share = ndimage.uniform_filter(_filled_from_nearest(drained, 0), 3, mode="nearest")
         return cls(grid, scaled / spans**MAX_DECAY, drained_share > 0.4)
 
-    def on(self, window: Grid) -> tuple[np.ndarray, np.ndarray]:
-        """Both attributes, interpolated from the blocks to a window's cells of `CELL_PX`."""
-        thresholds = self.thresholds
-        drained = self.drained.astype(float)
-        offsets = window.row - self.grid.row, window.column - self.grid.column
-        for axis, offset in enumerate(offsets):
-            centres = np.arange(CELL_PX / 2, window.shape[axis] + COARSEST_PX + CELL_PX, CELL_PX)
-            in_blocks = (centres + offset) / self.grid.shape[axis] * self.drained.shape[axis] - 0.5
-            thresholds = _interpolated(thresholds, in_blocks, axis)
-            drained = _interpolated(drained, in_blocks, axis)
-        return np.ascontiguousarray(thresholds), drained >= 0.5
+    def on(self, window: Grid) -> np.ndarray:
+        """The thresholds, interpolated from the blocks to a window's cells of `CELL_PX`."""
+        rows, columns = (
+            first + np.arange(CELL_PX / 2, size + COARSEST_PX + CELL_PX, CELL_PX)
+            for first, size in ((window.row, window.rows), (window.column, window.columns))
+        )
+        return np.ascontiguousarray(self._at(self.thresholds, rows, columns))
+
+    def is_hills(self, cells: Grid, factor: int) -> np.ndarray:
+        """Where flow routing applies, on a grid whose cells are `factor` pixels wide."""
+        rows = (cells.row + np.arange(cells.rows) + 0.5) * factor
+        columns = (cells.column + np.arange(cells.columns) + 0.5) * factor
+        return self._at(self.drained.astype(float), rows, columns) >= 0.5
+
+    def _at(self, by_block: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The blocks' values, interpolated to these rows and columns of the global grid."""
+        for axis, pixels in enumerate((rows - self.grid.row, columns - self.grid.column)):
+            in_blocks = pixels / self.grid.shape[axis] * self.drained.shape[axis] - 0.5
+            by_block = _interpolated(by_block, in_blocks, axis)
+        return by_block
 
 
 def block_windows(grid: Grid) -> list[list[Grid]]:
@@ -123,8 +132,8 @@ def block_windows(grid: Grid) -> list[list[Grid]]:
     ]
 
 
-def measure_background(heights: np.ndarray) -> Background:
-    """Measures one block of heights (rows, columns), with NaN as nodata."""
+def measure_background(heights: np.ndarray, pixel: float) -> Background:
+    """Measures one block of heights (rows, columns), with NaN as nodata. `pixel` is in metres."""
     thresholds = np.full((LEVELS, len(SPANS), DIRECTIONS), np.nan)
     known = np.flatnonzero(np.isfinite(heights))
     if len(known) < MIN_PIXELS:
@@ -150,7 +159,7 @@ def measure_background(heights: np.ndarray) -> Background:
             valleys, ridges = np.empty((2, len(interior), DIRECTIONS))
             _sample_responses(pyramid, level, interior, span * 2**level, valleys, ridges)
             thresholds[level, k] = _chance_level(valleys, ridges) * safety
-    return Background(thresholds, float(is_drained(pyramid)), len(known))
+    return Background(thresholds, float(is_drained(pyramid, pixel)), len(known))
 
 
 @jitable

@@ -13,6 +13,7 @@ from models.lines.channels.pyramid import HEIGHT, MAX_SPAN, known_at, read_at
 MAX_VOID_PX = 40  # of nodata that is bridged between two free ends
 END_NODES = 8  # that give a free end its span, bed and banks
 MIN_AHEAD_COSINE = 0.4  # between a free end's heading and its target, unless that is very near
+MAX_RISE_M = 0.2  # from a channel's mean bed to the routed stream that it joins
 MIN_ROUTED_SPUR_PX = 2.5  # a routed head that is shorter is pruned
 CHANCE_GAIN = 0.08  # the deepest of many ripples gains this much per pixel, however long it is
 # A wider channel must gain more, since chance makes longer troughs at coarser levels.
@@ -50,6 +51,10 @@ def close_gaps(graph: Graph, pyramid: np.ndarray) -> Graph:
         max_gaps = 5 + 2 * span + 1.2 * nodes["span"][near]
         in_reach = distances < max_gaps + np.where(is_end[near], MAX_VOID_PX, 0)
         is_possible = in_reach & ((cosines > MIN_AHEAD_COSINE) | (distances < max_gaps / 3))
+        # A ditch that starts beside a stream and falls away from it is not its tributary.
+        levels = read_at(pyramid, nodes["at"][near], HEIGHT)
+        is_above = levels > read_at(pyramid, nodes["at"][path], HEIGHT).mean() + MAX_RISE_M
+        is_possible &= ~(nodes["routed"][near] & is_above)
         costs = distances * (2 - cosines)
         ranked = np.flatnonzero(is_possible)[np.argsort(costs[is_possible], kind="stable")]
         for k in ranked[:8:3]:  # targets next in rank are mostly neighbours, with the same sill
@@ -79,13 +84,17 @@ def _is_passable(
     return bool((heights[known] <= max(np.median(beds), heights[-1]) + depth / 2).all())
 
 
-def prune(graph: Graph, min_spur_gain: float, min_tree_gain: float) -> Graph:
-    """Removes spurs that hardly leave their parent, and spurs and trees that gain too little."""
+def prune(graph: Graph, min_spur_gain: float, min_tree_gain: float, min_score: float = 0) -> Graph:
+    """Removes spurs that hardly leave their parent, and spurs and trees that gain too little.
+
+    Those of the sampler also go if their mean score is below `min_score`.
+    """
     while len(graph.edges):
         nodes = graph.nodes
         degrees = graph.degrees
         chains = graph.chains()
         net_gains = (nodes["gain"] - CHANCE_GAIN) / np.maximum(nodes["span"] / REFERENCE_SPAN, 1)
+        scores = np.where(nodes["routed"], 1, nodes["score"])
         # Only the worst spur at each junction goes in one round. The other may be the true end.
         worst: dict[int, tuple[float, int]] = {}
         for k, chain in enumerate(chains):
@@ -93,12 +102,16 @@ def prune(graph: Graph, min_spur_gain: float, min_tree_gain: float) -> Graph:
                 chain = chain[::-1]
             if degrees[chain[0]] > 2 and degrees[chain[-1]] == 1:
                 margin = _spur_margin(nodes, chain, net_gains, min_spur_gain)
+                if scores[chain[1:]].mean() < min_score:
+                    margin = min(margin, -1)
                 if margin < 0:
                     worst[chain[0]] = min(worst.get(chain[0], (0, k)), (margin, k))
         if not worst:
             trees = graph.trees()[graph.edges[:, 0]]
             tree_gains = np.bincount(trees, graph.lengths * net_gains[graph.edges].mean(1))
-            return graph.with_edges(graph.edges[tree_gains[trees] >= min_tree_gain])
+            is_clear = np.bincount(trees, scores[graph.edges].mean(1) - min_score) >= 0
+            is_kept = (tree_gains >= min_tree_gain) & is_clear
+            return graph.with_edges(graph.edges[is_kept[trees]])
         removed = {k for _, k in worst.values()}
         graph = graph.with_edges(
             path_edges([chain for k, chain in enumerate(chains) if k not in removed])

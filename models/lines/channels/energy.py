@@ -13,8 +13,7 @@ from models.lines.channels import jitable
 from models.lines.channels.calibration import threshold_at
 from models.lines.channels.pyramid import (
     HEIGHT,
-    bank_response,
-    bank_slopes,
+    channel_response,
     is_known,
     level_of,
     read,
@@ -71,9 +70,10 @@ def evaluate_edge(observations: Observations, weights: Weights, edge: Any) -> No
     total_gain = total_response = 0.0
     for k in range(samples):
         at = edge.start + (edge.end - edge.start) * ((k + 0.5) / samples)
-        left, right = bank_slopes(pyramid, level, at, normal, edge.span)
-        response = max(bank_response(left.real, right.real), 0.0) if is_known(pyramid, at) else 0.0
-        total_gain += _gain(response / threshold, left + right)
+        response, banks = channel_response(pyramid, level, at, normal, edge.span)
+        if not is_known(pyramid, at):
+            response = 0.0
+        total_gain += _gain(response / threshold, banks)
         total_response += response
     edge.gain = total_gain / samples
 

@@ -1,6 +1,7 @@
-"""The channels of one tile: route the hills, sample the rest, and refine the axes."""
+"""The channels of one tile: sample beside the routed streams, and refine all axes."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,27 +9,24 @@ from scipy.spatial import KDTree
 
 from models.geometry.grid import Grid, as_pairs
 from models.lines.channels.axes import trace_axes
-from models.lines.channels.calibration import CELL_PX, Calibration
+from models.lines.channels.calibration import Calibration
 from models.lines.channels.cleanup import clip_to_tile, close_gaps, prune
 from models.lines.channels.energy import Observations, Weights, max_length
 from models.lines.channels.forest import Forest, current_edges, empty_forest
 from models.lines.channels.graph import NODE_STEP, Graph
-from models.lines.channels.pyramid import COARSEST_PX, HEIGHT, LEVELS, build_pyramid
-from models.lines.channels.routing import routed_streams
+from models.lines.channels.pyramid import COARSEST_PX, HEIGHT, LEVELS, MAX_LEVEL_SPAN, build_pyramid
 from models.lines.channels.sampler import Cooling, add_graph, anneal, temperatures
 from models.lines.channels.sites import MapKind, candidate_edges, find_sites, strongest_sites
 
 HALO_PX = 96  # more than the longest edge of the widest channel
-# The catchment at which a stream starts, unless the user gives one, and its limits in pixels.
-DEFAULT_CATCHMENT_M2 = 25_000
-MIN_CATCHMENT_PX = 20
-MAX_CATCHMENT_PX = 2500
 # The first temperature, and the iterations for each node. Growing a graph from nothing takes more
 # of both than refining one.
 GROWING_TEMPERATURE = 2.0
 GROWING_ITERATIONS = 1000
 REFINING_TEMPERATURE = 0.3
 REFINING_ITERATIONS = 400
+MAX_GULLY_SPAN_M = 12.0  # in hills a wider trough is a valley, which may be dry
+MIN_SCORE = 0.35  # of a finished spur or tree; banks at the detection threshold give 0.5
 MIN_SPUR_GAIN = 4.0  # a higher one trades short side arms for fewer false spurs
 
 
@@ -58,7 +56,12 @@ def window_of(tile: Grid, grid: Grid) -> Grid:
 
 
 def extract_tile(
-    heights: np.ndarray, tile: Grid, calibration: Calibration, settings: Settings, earlier: Graph
+    heights: np.ndarray,
+    tile: Grid,
+    calibration: Calibration,
+    settings: Settings,
+    earlier: Graph,
+    routed: Graph,
 ) -> Graph:
     """Finds the forest of a tile and its seams.
 
@@ -66,30 +69,32 @@ def extract_tile(
         heights: On `window_of` the tile, with NaN as nodata. Channels are low.
         earlier: A network to start from, which may be empty. Like the result, it is in the pixels
             of the global grid.
+        routed: The streams of flow routing within that window, likewise.
     """
     if np.isnan(heights).all():
         return Graph.empty()
     window = window_of(tile, calibration.grid)
     corner = complex(window.column, window.row)
     pyramid = build_pyramid(heights)
-    thresholds, drained = calibration.on(window)
-    observations = Observations(pyramid, thresholds)
-    routed = _route_hills(heights, pyramid, drained, settings, window.pixel)
+    observations = Observations(pyramid, calibration.on(window))
 
     sites = find_sites(observations, settings.probability_map)
-    sites = sites[_is_clear_of(routed, sites)]
+    routed = _with_spans(routed.moved(-corner).densified(NODE_STEP), sites, heights.shape)
+    is_hills = calibration.is_hills(window, 1) & (settings.routing != "never")
+    is_valley = partial(_is_valley, is_hills, window.pixel)
+    sites = sites[_is_clear_of(routed, sites) & ~is_valley(sites)]
     entropy = [settings.seed, tile.row % 2**32, tile.column % 2**32]
     seeds = np.random.SeedSequence(entropy).generate_state(LEVELS + 1).tolist()
     sampled = _as_graph(
         _sample_forest(observations, sites, settings, earlier.moved(-corner), seeds)
     )
-    sampled = sampled.among(_is_clear_of(routed, sampled.nodes))
+    sampled = sampled.among(_is_clear_of(routed, sampled.nodes) & ~is_valley(sampled.nodes))
 
     graph = close_gaps(Graph.concatenated([sampled, routed]), pyramid).densified(NODE_STEP)
     graph = prune(graph, MIN_SPUR_GAIN, settings.weights.tree)
     filled = np.where(np.isnan(heights), pyramid[0, ..., HEIGHT], heights)
-    graph = trace_axes(graph, pyramid, filled).densified(2 * NODE_STEP)
-    graph = prune(graph, 0, settings.weights.tree / 2)
+    graph = trace_axes(graph, observations, filled, window.pixel).densified(2 * NODE_STEP)
+    graph = prune(graph, 0, settings.weights.tree / 2, MIN_SCORE)
     return clip_to_tile(graph.moved(corner), tile)
 
 
@@ -129,21 +134,26 @@ def _sample_forest(
     return forest
 
 
-def _route_hills(
-    heights: np.ndarray, pyramid: np.ndarray, drained: np.ndarray, settings: Settings, pixel: float
-) -> Graph:
-    if settings.routing == "always":
-        drained = np.ones_like(drained)
-    if settings.routing == "never" or not drained.any():
-        return Graph.empty()
-    where = drained.repeat(CELL_PX, 0).repeat(CELL_PX, 1)[: len(heights), : heights.shape[1]]
-    if settings.catchment_m2:
-        catchment = settings.catchment_m2 / pixel**2
-    else:
-        catchment = float(
-            np.clip(DEFAULT_CATCHMENT_M2 / pixel**2, MIN_CATCHMENT_PX, MAX_CATCHMENT_PX)
-        )
-    return routed_streams(heights, pyramid, where, catchment)
+def _with_spans(routed: Graph, sites: np.ndarray, shape: tuple[int, ...]) -> Graph:
+    """Gives the routed streams the span of the banks between which they run, if there are any."""
+    if not len(routed.nodes):
+        return routed
+    banks = strongest_sites(sites[sites["strength"] > 1], shape)
+    if not len(banks):
+        return routed
+    distances, nearest = _nearest(banks, routed.nodes)
+    spans = banks["span"][nearest]
+    nodes = routed.nodes.copy()
+    nodes["span"] = np.where(distances < spans, np.maximum(spans, nodes["span"]), nodes["span"])
+    return Graph(nodes, routed.edges)
+
+
+def _is_valley(is_hills: np.ndarray, pixel: float, records: np.ndarray) -> np.ndarray:
+    """Which sites or nodes lie in troughs of the hills that are left to flow routing."""
+    rows = np.clip(records["at"].imag.astype(int), 0, is_hills.shape[0] - 1)
+    columns = np.clip(records["at"].real.astype(int), 0, is_hills.shape[1] - 1)
+    is_wide = records["span"] > max(MAX_GULLY_SPAN_M / pixel, MAX_LEVEL_SPAN)
+    return is_hills[rows, columns] & is_wide
 
 
 def _is_clear_of(routed: Graph, records: np.ndarray) -> np.ndarray:
@@ -151,8 +161,10 @@ def _is_clear_of(routed: Graph, records: np.ndarray) -> np.ndarray:
 
     The sampler would move those streams midway between the slopes, and join their heads.
     """
-    distances, _ = _nearest(routed.nodes, records)
-    return distances > 1 + 0.6 * records["span"]
+    if not len(routed.nodes):
+        return np.ones(len(records), bool)
+    distances, nearest = _nearest(routed.nodes, records)
+    return distances > 1 + 0.6 * np.maximum(records["span"], routed.nodes["span"][nearest])
 
 
 def _nearest(targets: np.ndarray, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

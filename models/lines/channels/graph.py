@@ -21,6 +21,8 @@ POINT = np.dtype(
         ("width", "f4"),
         ("bed", "f4"),  # the height of the bed
         ("depth", "f4"),
+        ("score", "f4"),  # from 0 to 1, how clearly the ground shows a bed here
+        ("catchment", "f4"),  # in m², and 0 where no water was routed
         ("open", "?"),  # at the border of the data, beyond which the channel goes on
         ("routed", "?"),  # found by flow routing
     ]

@@ -17,6 +17,8 @@ DIRECTIONS = 8  # likewise, over half a turn
 MIN_SPAN = 2.0  # below it, the two banks are not resolved
 MAX_LEVEL_SPAN = 7.0  # in pixels of a level; a wider channel is judged at the next
 MAX_SPAN = MAX_LEVEL_SPAN * COARSEST_PX
+BEYOND_TOPS = 2.5  # spans between two points that lie beyond a channel's bank tops
+MIN_BANK_RATIO = 1.3  # of a bank's slope to that beyond its top; a valley's side varies by less
 HEIGHT, EAST, SOUTH, KNOWN = range(4)  # the layers: height, its two slopes, and 1 off nodata
 
 
@@ -147,3 +149,27 @@ def bank_response(left: float, right: float) -> float:
     gentler = min(left, right)
     excess = abs(left - right)
     return 2 * gentler + excess * gentler**2 / (gentler**2 + excess**2 + 1e-30)
+
+
+@jitable
+def channel_response(
+    pyramid: np.ndarray, level: int, at: complex, normal: complex, span: float
+) -> tuple[float, complex]:
+    """The `bank_response` of a line that lies on a bed, and the sum of its `bank_slopes`.
+
+    In a V-shaped valley the banks alone would give the same response to every span, and to every
+    line between them. So the response fades where the ground slopes across the line itself. On the
+    coarser levels a bank must also be steeper than the ground behind it. The finest level keeps
+    the valley's crease.
+    """
+    left, right = bank_slopes(pyramid, level, at, normal, span)
+    response = bank_response(left.real, right.real)
+    if response <= 0:
+        return 0.0, left + right
+    tilt = 2 * _gradient(pyramid, level, at, normal).real / response  # ±1 on a bank
+    response *= 1 - tilt**4
+    if response > 0 and level > 0:
+        far_left, far_right = bank_slopes(pyramid, level, at, normal, BEYOND_TOPS * span)
+        beyond = max(bank_response(far_left.real, far_right.real), 0.0)
+        response *= 1 - (MIN_BANK_RATIO * beyond / response) ** 2
+    return max(response, 0.0), left + right

@@ -23,8 +23,7 @@ from models.lines.channels.pyramid import (
     MAX_SPAN,
     MIN_SPAN,
     SPANS,
-    bank_response,
-    bank_slopes,
+    channel_response,
     normal_of,
 )
 
@@ -134,10 +133,10 @@ def _scan(pyramid: np.ndarray, thresholds: np.ndarray, sites: np.ndarray) -> Non
             span = SPANS[k] * (1 << site.level)
             for direction in range(DIRECTIONS):
                 normal = normal_of(direction)
-                left, right = bank_slopes(pyramid, site.level, site.at, normal, span)
-                if min(left.real, right.real) > 0 or site.strength < 0:
+                response, _ = channel_response(pyramid, site.level, site.at, normal, span)
+                if response > 0 or site.strength < 0:
                     threshold = threshold_at(thresholds, site.level, site.at, normal, span)
-                    strength = max(bank_response(left.real, right.real), 0.0) / threshold
+                    strength = response / threshold
                     if strength > site.strength:
                         site.strength = strength
                         site.normal = normal

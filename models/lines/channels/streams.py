@@ -26,12 +26,13 @@ class Streams:
         width: The median from bank top to bank top, in metres.
         depth: The median, in the unit of the heights.
         order: Strahler's.
-        score: From 0 to 1, and one half where the banks just reach the detection threshold.
+        score: The mean of `scores.bed_scores`, from 0 to 1.
+        catchment: At the line's middle, in m². NaN where no water was routed.
         tree: From 1, the longest first.
         downstream: The index of the next line, or −1 at an outlet.
         fall: Of the bed, from the first point to the last.
         bearing: The same way, in radians clockwise from grid north.
-        routed: Whether flow routing found it.
+        routed: Whether flow routing found most of it.
     """
 
     lines: np.ndarray
@@ -39,6 +40,7 @@ class Streams:
     depth: np.ndarray
     order: np.ndarray
     score: np.ndarray
+    catchment: np.ndarray
     tree: np.ndarray
     downstream: np.ndarray
     fall: np.ndarray
@@ -78,21 +80,28 @@ def as_streams(graph: Graph, pixel: float, has_heights: bool = True) -> Streams:
     lasts = nodes[[path[-1] for path in paths]]
     lines = [shapely.linestrings(as_pairs(np.conj(nodes["at"][path]) * pixel)) for path in paths]
     # The node at a junction belongs to the wider channel, and the median passes over it.
-    width = np.array([np.median(nodes["width"][path]) for path in paths], float)
-    depth = np.array([np.median(nodes["depth"][path]) for path in paths], float)
-    gain = np.array([nodes["gain"][path].mean() for path in paths], float)
+    width = np.array([_measured_median(nodes["width"][path], 1) for path in paths], float)
+    depth = np.array([_measured_median(nodes["depth"][path], 0) for path in paths], float)
+    catchment = np.array([nodes["catchment"][path[(len(path) - 1) // 2]] for path in paths], float)
     return Streams(
         lines=shapely.simplify(np.array(lines, object), SIMPLIFY_PX * pixel),
         width=width * pixel,
         depth=depth,
         order=strahler(downstream),
-        score=np.where(gain > 0, 1 - np.exp(-gain) / 2, (1 + gain) / 2),
+        score=np.array([nodes["score"][path].mean() for path in paths], float),
+        catchment=np.where(catchment > 0, catchment, np.nan),
         tree=np.array(tree, int),
         downstream=np.array(downstream, int),
         fall=(firsts["bed"] - lasts["bed"]).astype(float),
         bearing=np.angle(1j * (lasts["at"] - firsts["at"])),
-        routed=firsts["routed"],
+        routed=np.array([nodes["routed"][path].mean() > 0.5 for path in paths], bool),
     )
+
+
+def _measured_median(values: np.ndarray, default: float) -> float:
+    """The median of the values that are not NaN, as those of a link are."""
+    measured = values[np.isfinite(values)]
+    return float(np.median(measured)) if len(measured) else default
 
 
 def strahler(downstream: list[int]) -> np.ndarray:
@@ -117,11 +126,11 @@ def strahler(downstream: list[int]) -> np.ndarray:
 
 
 def _outlets(graph: Graph, leaving: dict[int, list[np.ndarray]], has_heights: bool) -> list[int]:
-    """The lowest end of each tree, the longest tree first."""
+    """The end of each tree that has the largest catchment, or else the lowest. Longest first."""
     if not len(graph.edges):
         return []
     trees = graph.trees()
-    depths = np.bincount(trees, graph.nodes["depth"]) / np.bincount(trees)
+    depths = np.bincount(trees, np.nan_to_num(graph.nodes["depth"])) / np.bincount(trees)
     ends_by_tree = defaultdict(list)
     for node, chains in leaving.items():
         if len(chains) != 1:
@@ -129,11 +138,11 @@ def _outlets(graph: Graph, leaving: dict[int, list[np.ndarray]], has_heights: bo
         end = graph.nodes[chains[0][:END_NODES]]
         depth = max(depths[trees[node]], 1e-6)
         if end["routed"][0]:
-            level = end["bed"][0] / depth
+            level = 0.0
         else:
             level = np.median(end["bed"]) / depth if has_heights else 0
-            level -= WIDTH_BONUS * np.log(np.median(end["width"]))
+            level -= WIDTH_BONUS * np.log(_measured_median(end["width"], 1))
             level -= np.where(end["open"][0], BORDER_BONUS, 0)
-        ends_by_tree[trees[node]].append((level, node))
+        ends_by_tree[trees[node]].append((-end["catchment"][0], level, node))
     lengths = np.bincount(trees[graph.edges[:, 0]], graph.lengths)
-    return [min(ends_by_tree[tree])[1] for tree in np.argsort(-lengths, kind="stable")]
+    return [min(ends_by_tree[tree])[-1] for tree in np.argsort(-lengths, kind="stable")]
