@@ -20,12 +20,12 @@ from models.lines.channels.calibration import (
     block_windows,
     measure_background,
 )
-from models.lines.channels.cleanup import stitch
+from models.lines.channels.cleanup import stitch, without_bedless_tributaries
 from models.lines.channels.extraction import Settings, extract_tile, window_of
 from models.lines.channels.graph import Graph
 from models.lines.channels.routing.cells import CELL, cell_factor, lowest_pixels
 from models.lines.channels.routing.drainage import Drainage
-from models.lines.channels.routing.links import with_links
+from models.lines.channels.routing.links import with_facing_ends_joined, with_links
 from models.lines.channels.streams import Streams, as_streams
 from tasks.step import resumable_map, step
 
@@ -35,9 +35,16 @@ READ_PX = 1024  # about the side of the blocks in which the raster is read for r
 
 def find_channels(job: ChannelJob) -> Streams:
     """All steps from the job's raster to its network."""
+    routing = job.settings.routing
     calibration = calibrate(job)
-    drainage = route(job, calibration)
-    return stitch_tiles(job, sample_tiles(job, calibration, drainage), drainage)
+    drainage = None
+    if routing == "always" or (routing == "auto" and calibration.drained.any()):
+        drainage = route(job, calibration)
+    forest = stitch_tiles(job, sample_tiles(job, calibration, drainage))
+    # Flats need the water's way only if a lake, a wetland or a road may lie between two trees.
+    if routing == "auto" and not drainage and forest.trees().any():
+        drainage = route(job, calibration)
+    return connect_trees(job, forest, drainage)
 
 
 @step("calibrate")
@@ -64,13 +71,9 @@ def calibrate(job: ChannelJob) -> Calibration:
 
 
 @step("route")
-def route(job: ChannelJob, calibration: Calibration) -> Drainage | None:
-    """Routes water over the whole raster, if it has hills or the user asks for it."""
+def route(job: ChannelJob, calibration: Calibration) -> Drainage:
+    """Routes water over the whole raster. Streams start only in its hills."""
     settings = job.settings
-    if settings.routing == "never" or (
-        settings.routing == "auto" and not calibration.drained.any()
-    ):
-        return None
     factor = cell_factor(job.raster.grid)
     grid = job.raster.grid.coarser(factor)
     blocks = list(grid.pieces(max(READ_PX // factor, 1)))
@@ -107,13 +110,23 @@ def sample_tiles(
 
 
 @step("stitch")
-def stitch_tiles(job: ChannelJob, forests: dict[Grid, Path], drainage: Drainage | None) -> Streams:
-    """Joins the tiles into one forest, and turns each tree towards its outlet."""
+def stitch_tiles(job: ChannelJob, forests: dict[Grid, Path]) -> Graph:
+    """Joins the tiles into one forest."""
     with progress.step("Joining the tiles"):
-        forest = stitch([load_graph(file) for file in forests.values()], list(forests))
+        return stitch([load_graph(file) for file in forests.values()], list(forests))
+
+
+@step("connect")
+def connect_trees(job: ChannelJob, forest: Graph, drainage: Drainage | None) -> Streams:
+    """Links trees through lakes, wetlands and culverts, and turns each towards its outlet."""
+    pixel = job.raster.grid.pixel
+    has_heights = not job.raster.is_image
+    with progress.step("Connecting the channels"):
         if drainage:
-            forest = with_links(forest, drainage)
-        return as_streams(forest, job.raster.grid.pixel, has_heights=not job.raster.is_image)
+            forest = with_links(without_bedless_tributaries(forest, drainage.head_size), drainage)
+        if has_heights:
+            forest = with_facing_ends_joined(forest, pixel)
+        return as_streams(forest, pixel, has_heights)
 
 
 def _fingerprint(raster: ChannelRaster) -> str:

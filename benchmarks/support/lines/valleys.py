@@ -33,6 +33,7 @@ def valley(
     width: float = 10.0,
     level_bed: float = 0.0,
     fall: float = 0.015,
+    sides: float = 1.0,
 ) -> Valley:
     """A V-shaped valley that winds from north to south. The seed draws its course and its sides.
 
@@ -42,6 +43,7 @@ def valley(
         width: Of the stream from bank top to bank top, in metres.
         level_bed: The share of that width which is level.
         fall: The gradient along the valley.
+        sides: Multiplies the slopes of its sides, which are 5 to 20 %.
     """
     random = np.random.default_rng([seed, 2])
     corner = 400_000 + 5_900_000j
@@ -54,10 +56,10 @@ def valley(
         return size / 2 + swing * np.sin(north / 70 + phase) + drift * (north - size / 2)
 
     aside = x - axis(y)
-    west_side, east_side = random.uniform(0.05, 0.2, 2)
-    sides = np.maximum(-west_side * aside, east_side * aside)
+    west_side, east_side = sides * random.uniform(0.05, 0.2, 2)
+    slopes = np.maximum(-west_side * aside, east_side * aside)
     cut = np.clip((1 - 2 * np.abs(aside) / width) / (1 - level_bed), 0, 1)
-    heights = fall * (y - size / 2) + sides - depth * cut
+    heights = fall * (y - size / 2) + slopes - depth * cut
     lumps = ndimage.gaussian_filter(random.normal(size=grid.shape), 4 / pixel)
     heights += 0.05 * lumps / lumps.std()
     noise = random.normal(0, 0.03, grid.shape)

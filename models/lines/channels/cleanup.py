@@ -15,6 +15,7 @@ END_NODES = 8  # that give a free end its span, bed and banks
 MIN_AHEAD_COSINE = 0.4  # between a free end's heading and its target, unless that is very near
 MAX_RISE_M = 0.2  # from a channel's mean bed to the routed stream that it joins
 MIN_ROUTED_SPUR_PX = 2.5  # a routed head that is shorter is pruned
+MIN_TRIBUTARY_SCORE = 0.1  # banks of 0.4 times the detection threshold, as rough ground has
 CHANCE_GAIN = 0.08  # the deepest of many ripples gains this much per pixel, however long it is
 # A wider channel must gain more, since chance makes longer troughs at coarser levels.
 REFERENCE_SPAN = 5.0
@@ -130,6 +131,24 @@ def _spur_margin(
     in_parent = int(parent_span / 2) + 1  # between its parent's banks, a spur gains nothing
     gain = net_gains[spur[in_parent:]].sum() * length / len(spur)
     return min(length - 2 - 1.2 * parent_span, gain - min_gain)
+
+
+def without_bedless_tributaries(graph: Graph, max_length: float) -> Graph:
+    """Removes routed spurs that show no bed, and are shorter than `max_length` pixels.
+
+    Such water runs down the even side of a larger stream's valley.
+    """
+    degrees = graph.degrees
+    kept = []
+    for chain in graph.chains():
+        tip, root = sorted(chain[[0, -1]], key=degrees.__getitem__)
+        nodes = graph.nodes[chain]
+        is_spur = degrees[tip] == 1 and degrees[root] > 2 and not graph.nodes["open"][tip]
+        is_short = np.abs(np.diff(nodes["at"])).sum() < max_length
+        is_bedless = graph.nodes["routed"][tip] and np.median(nodes["score"]) < MIN_TRIBUTARY_SCORE
+        if not (is_spur and is_short and is_bedless):
+            kept.append(chain)
+    return graph.with_edges(path_edges(kept))
 
 
 def clip_to_tile(graph: Graph, tile: Grid) -> Graph:

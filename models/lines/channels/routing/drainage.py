@@ -35,6 +35,7 @@ class Drainage:
         receivers: −1 at the border of the data.
         catchments: In m².
         is_hills: Whether a stream may start in the cell.
+        head_size: The side of the square at whose area a stream usually starts, in pixels.
     """
 
     grid: Grid
@@ -45,6 +46,7 @@ class Drainage:
     catchments: np.ndarray
     is_hills: np.ndarray
     is_stream: np.ndarray
+    head_size: float
 
     @classmethod
     def of(
@@ -79,6 +81,7 @@ class Drainage:
             catchments=(areas * grid.pixel**2).astype("float32"),
             is_hills=np.pad(is_hills, 1).ravel(),
             is_stream=_stream_cells(heights, flow, areas, is_hills & known, catchment),
+            head_size=factor * catchment**0.5,
         )
 
     def streams(self) -> Graph:

@@ -1,4 +1,7 @@
-"""Links: the way of the water from a gully or a ditch in the hills down to the next stream."""
+"""Links between trees, where water passes and the ground shows no channel.
+
+A link has no cross-section, so the width and depth of its nodes are NaN, and their score is 0.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -6,73 +9,155 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from models.geometry.grid import as_pairs
-from models.lines.channels.graph import Graph, path_edges
+from models.lines.channels.graph import Graph, heading, path_edges
 from models.lines.channels.routing.drainage import Drainage
 
 MEETING_PX = 2.0  # from a node, within which a link has met its line; nodes lie 3 px apart at most
+MEETING_SPANS = 0.7  # the same for a wide channel: between its bank tops
 SMOOTHING_CELLS = 1.5  # takes the cells' steps out of a link
+# On flats, ground is dry above this share of a channel's depth. A link passes lakes and wetlands,
+# but no more dry ground than a road has: its crown, and so many metres for each of its height.
+DRY_SHARE = 0.5
+MAX_CROWN_M = 16.0
+MAX_WIDTH_PER_HEIGHT = 6.0
+MIN_ONWARD_CELLS = 20  # in the other channel, or the water has only passed its mouth
+# Two ends are those of a culvert if they point at each other so well, and are about equally wide.
+MAX_CULVERT_M = 40.0
+MIN_FACING_COSINE = 0.8
+MAX_SPAN_RATIO = 2.0
+END_NODES = 8  # that count as a line's end
+
+
+def with_facing_ends_joined(graph: Graph, pixel: float) -> Graph:
+    """Joins channels that face each other across a road. `pixel` is in metres.
+
+    On flats the water may have no fall by which to find a culvert. Two trees whose water has
+    been routed stay apart, since a divide lies between them.
+    """
+    nodes = graph.nodes
+    is_free = (graph.degrees == 1) & ~nodes["open"] & ~nodes["routed"]
+    paths = [path for path in graph.directed_chains() if is_free[path[0]]]
+    if len(paths) < 2:
+        return graph
+    ends = np.array([path[0] for path in paths])
+    headings = np.array([heading(nodes[path]) for path in paths])
+    log_spans = np.log([np.median(nodes["span"][path[:END_NODES]]) for path in paths])
+    index = KDTree(as_pairs(nodes["at"][ends]))
+    one, other = index.query_pairs(MAX_CULVERT_M / pixel, output_type="ndarray").T
+    steps = nodes["at"][ends[other]] - nodes["at"][ends[one]]
+    gaps = np.maximum(np.abs(steps), 1e-9)
+    ahead = np.minimum((steps / headings[one]).real, -(steps / headings[other]).real)
+    is_alike = np.abs(log_spans[one] - log_spans[other]) < np.log(MAX_SPAN_RATIO)
+    is_culvert = (ahead > MIN_FACING_COSINE * gaps) & is_alike
+    pairs = ends[np.c_[one, other][is_culvert][np.argsort(gaps[is_culvert], kind="stable")]]
+
+    trees = graph.trees()
+    trees[np.isin(trees, trees[nodes["routed"]])] = -1
+    connected = DisjointSet(np.unique(trees))
+    culverts = []
+    for pair in pairs:
+        if is_free[pair].all() and connected.merge(*trees[pair]):
+            is_free[pair] = False
+            culverts.append(pair)
+    return Graph(nodes, np.vstack([graph.edges, *culverts]))
 
 
 def with_links(graph: Graph, drainage: Drainage) -> Graph:
-    """Continues each tree in the hills that has no routed stream, from its lowest end.
+    """Continues each tree that has no routed stream, from its lowest end along the water's way.
 
-    A link ends on the first line of another tree, or at the border of the data. It has no
-    cross-section, so its width and depth are NaN, and its score is 0.
+    A link ends on the first line of another tree. In hills it may also end at the data's border.
     """
     if not len(graph.edges):
         return graph
-    trees = graph.trees()
+    linker = _Linker(graph, drainage)
+    trees = linker.trees
     has_stream = np.bincount(trees, graph.nodes["routed"]) > 0
     ends = np.flatnonzero((graph.degrees == 1) & ~has_stream[trees])
     ends = ends[np.argsort(graph.nodes["bed"][ends], kind="stable")]
-    lowest_ends = ends[np.sort(np.unique(trees[ends], return_index=True)[1])]
-    index = KDTree(as_pairs(graph.nodes["at"]))
-    connected = DisjointSet(range(len(has_stream)))
-    linked: dict[int, tuple[int, int]] = {}  # for a cell on a link, its node and its tree
-    parts = [graph.nodes]
-    paths = []
-    count = len(graph.nodes)
-    for end in lowest_ends:
-        first_cell = drainage.cell_at(graph.nodes["at"][end])
-        if not drainage.is_hills[first_cell]:
-            continue
-        cells = _way_down(drainage, first_cell, linked)
-        nodes = drainage.nodes_at(cells)
-        distances, nearest = index.query(as_pairs(nodes["at"]))
-        is_met = distances < np.maximum(MEETING_PX, graph.nodes["span"][nearest] / 2)
-        is_met[-1] |= drainage.is_stream[cells[-1]]
-        met_trees = np.where(is_met, trees[nearest], -1)
-        if cells[-1] in linked:
-            nearest[-1], met_trees[-1] = linked[cells[-1]]
-        is_own = np.isin(met_trees, list(connected.subset(trees[end])))
-        others = np.flatnonzero((met_trees >= 0) & ~is_own)
-        stop = others[0] if len(others) else len(cells)
+    for end in ends:
+        if not has_stream[trees[end]]:
+            has_stream[trees[end]] = linker.link(end)
+    return Graph(np.concatenate(linker.nodes), np.r_[graph.edges, path_edges(linker.paths)])
+
+
+class _Linker:
+    """Adds one link after another, so that a later one may end on an earlier one.
+
+    Attributes:
+        nodes: The graph's, and then those of each link.
+        paths: Of the links, as indices into all of these.
+    """
+
+    def __init__(self, graph: Graph, drainage: Drainage) -> None:
+        self.trees = graph.trees()
+        self.nodes = [graph.nodes]
+        self.paths: list[np.ndarray] = []
+        self._graph = graph
+        self._drainage = drainage
+        self._count = len(graph.nodes)
+        self._depths = np.bincount(self.trees, graph.nodes["depth"]) / np.bincount(self.trees)
+        self._index = KDTree(as_pairs(graph.nodes["at"]))
+        self._connected = DisjointSet(range(len(self._depths)))
+        self._linked: dict[int, tuple[int, int]] = {}  # for a cell on a link, its node and tree
+
+    def link(self, end: int) -> bool:
+        """Follows the water from this node of the graph. Returns whether that gave a link."""
+        tree = self.trees[end]
+        cells = self._way_down(self._drainage.cell_at(self._graph.nodes["at"][end]))
+        way = self._drainage.nodes_at(cells)
+        met_nodes, met_trees = self._lines_met(cells, way)
+        is_own = np.isin(met_trees, list(self._connected.subset(tree)))
+        on_others = np.flatnonzero((met_trees >= 0) & ~is_own)
+        stop = on_others[0] if len(on_others) else len(cells)
         # The water may first run back along its own channel. The link starts where it leaves.
-        own = np.flatnonzero(is_own[:stop])
-        start = own[-1] + 1 if len(own) else 0
-        source = nearest[start - 1] if start > 2 * MEETING_PX else end
-        link = _unmeasured(nodes[start:stop])
-        numbers = count + np.arange(len(link))
-        if len(others):
-            connected.merge(trees[end], met_trees[stop])
-        elif len(link):
-            link["open"][-1] = True
-        paths.append(np.r_[source, numbers, nearest[stop : stop + 1]])
-        parts.append(link)
-        linked |= {
-            cell: (k, trees[end]) for cell, k in zip(cells[start:stop], numbers, strict=True)
-        }
-        count += len(link)
-    return Graph(np.concatenate(parts), np.r_[graph.edges, path_edges(paths)])
+        start = np.flatnonzero(is_own[:stop]).max(initial=-1) + 1
+        source = met_nodes[start - 1] if start > END_NODES else end
+        if not self._drainage.is_hills[cells[0]]:
+            rises = way["bed"][start:stop] - way["bed"][max(start - 1, 0)]
+            joins_stream = self._drainage.receivers[cells[-1]] >= 0 and len(on_others) > 0
+            goes_on = joins_stream or len(on_others) >= MIN_ONWARD_CELLS
+            if not (goes_on and self._is_passable(rises, self._depths[tree])):
+                return False
 
+        link = _unmeasured(way[start:stop])
+        numbers = self._count + np.arange(len(link))
+        if len(on_others):
+            self._connected.merge(tree, met_trees[stop])
+        else:
+            link["open"][-1:] = True
+        self.nodes.append(link)
+        self.paths.append(np.r_[source, numbers, met_nodes[stop : stop + 1]])
+        self._count += len(link)
+        for cell, number in zip(cells[start:stop], numbers, strict=True):
+            self._linked[cell] = number, tree
+        return True
 
-def _way_down(drainage: Drainage, cell: int, linked: dict[int, tuple[int, int]]) -> np.ndarray:
-    """The cells from this one to a stream, an earlier link or the border."""
-    cells = [cell]
-    while not drainage.is_stream[cell] and cell not in linked and drainage.receivers[cell] >= 0:
-        cell = int(drainage.receivers[cell])
-        cells.append(cell)
-    return np.array(cells)
+    def _is_passable(self, rises: np.ndarray, depth: float) -> bool:
+        """Whether cells that lie so far above a channel's bed are wet, but for a road."""
+        dry_length = (rises > DRY_SHARE * depth).sum() * self._drainage.grid.pixel
+        road_height = rises.max(initial=depth) - depth
+        return bool(dry_length <= MAX_CROWN_M + MAX_WIDTH_PER_HEIGHT * road_height)
+
+    def _way_down(self, cell: int) -> np.ndarray:
+        """The cells from this one to a stream, an earlier link or the border."""
+        receivers = self._drainage.receivers
+        cells = [cell]
+        while not (self._drainage.is_stream[cell] or cell in self._linked or receivers[cell] < 0):
+            cell = int(receivers[cell])
+            cells.append(cell)
+        return np.array(cells)
+
+    def _lines_met(self, cells: np.ndarray, way: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell of a way the nearest node, and that node's tree if it is met, else −1."""
+        distances, nearest = self._index.query(as_pairs(way["at"]))
+        is_met = distances < np.maximum(
+            MEETING_PX, MEETING_SPANS * self._graph.nodes["span"][nearest]
+        )
+        is_met[-1] |= self._drainage.is_stream[cells[-1]]
+        trees = np.where(is_met, self.trees[nearest], -1)
+        if cells[-1] in self._linked:
+            nearest[-1], trees[-1] = self._linked[cells[-1]]
+        return nearest, trees
 
 
 def _unmeasured(nodes: np.ndarray) -> np.ndarray:
