@@ -56,7 +56,7 @@ def fuse(job: TerrainJob) -> TerrainReport:
     found_lines = None
     breaklines = job.breaklines
     if options.finds_breaklines:
-        found_lines, _ = find_breaklines(pool.only(Role.GROUND), out)
+        found_lines, _ = find_breaklines(pool.only(Role.GROUND), out, rounded=False)
         breaklines = as_shapes(found_lines)
 
     water = find_water(sources, out)

@@ -11,7 +11,7 @@ from models.geometry.frame import MapFrame
 from models.lines.breaklines.lines import BreakLine
 
 LAYER = "breaklines"
-NUMERIC_FIELDS = "sigma_plan", "sigma_height", "length", "bend", "step", "closure"
+NUMERIC_FIELDS = "sigma_plan", "sigma_height", "length", "bend", "step", "closure", "rounding"
 
 
 def write_breaklines(path: Path, lines: Sequence[BreakLine], frame: MapFrame) -> np.ndarray:

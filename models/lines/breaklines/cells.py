@@ -42,6 +42,14 @@ class Cells:
 
         `positions`, `heights` and the side of a `cell` are in metres.
         """
+        cells = cls.of_centroids(positions, heights, cell, window)
+        return cls(window, cells.positions, _without_spikes(cells.values))
+
+    @classmethod
+    def of_centroids(
+        cls, positions: np.ndarray, heights: np.ndarray, cell: float, window: Grid
+    ) -> "Cells":
+        """Like `of_ground`, but with the spikes. So no cell depends on another."""
         positions = to_cells(positions, cell)
         kept = contains(window, positions) & np.isfinite(heights)
         positions = positions[kept]
@@ -59,7 +67,7 @@ class Cells:
             (np.bincount(index, coordinate, size) * shares).reshape(window.shape)
             for coordinate in (positions.real, positions.imag, heights)
         )
-        return cls(window, x + 1j * y, _without_spikes(z))
+        return cls(window, x + 1j * y, z)
 
     @classmethod
     def of_values(cls, positions: np.ndarray, values: np.ndarray, window: Grid) -> "Cells":

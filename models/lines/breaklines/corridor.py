@@ -37,17 +37,19 @@ class Corridor:
         """The positions that lie `offsets` cells to the left of the stations."""
         return self.stations + 1j * self.tangents * offsets
 
-    def gather(self, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def gather(
+        self, cells: Cells, half_width: int = HALF_WIDTH
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The nearest station, s + i·t and the value of each cell in the corridor, by station."""
         local = self.stations - cells.corner
-        first_row = max(int(local.imag.min()) - HALF_WIDTH, 0)
-        first_column = max(int(local.real.min()) - HALF_WIDTH, 0)
-        rows = slice(first_row, int(local.imag.max()) + HALF_WIDTH + 1)
-        columns = slice(first_column, int(local.real.max()) + HALF_WIDTH + 1)
+        first_row = max(int(local.imag.min()) - half_width, 0)
+        first_column = max(int(local.real.min()) - half_width, 0)
+        rows = slice(first_row, int(local.imag.max()) + half_width + 1)
+        columns = slice(first_column, int(local.real.max()) + half_width + 1)
         positions = np.ascontiguousarray(cells.positions[rows, columns])
         values = np.ascontiguousarray(cells.values[rows, columns])
         corner = cells.corner + complex(first_column, first_row)
-        nearest = _nearest_stations(self.stations - corner, positions - corner, values)
+        nearest = _nearest_stations(self.stations - corner, positions - corner, values, half_width)
         index = np.flatnonzero(nearest >= 0)
         index = index[np.argsort(nearest.flat[index], kind="stable")]
         station = nearest.flat[index]
@@ -166,17 +168,17 @@ def _neighbours(corridor: Corridor, sign: int, edges: Cells) -> tuple[np.ndarray
 
 @numba.njit(nogil=True, cache=True)
 def _nearest_stations(
-    stations: np.ndarray, positions: np.ndarray, values: np.ndarray
+    stations: np.ndarray, positions: np.ndarray, values: np.ndarray, half_width: int
 ) -> np.ndarray:
-    """For each cell with a value, the index of the nearest station in `HALF_WIDTH`, or else −1."""
+    """For each cell with a value, the index of the nearest station in `half_width`, or else −1."""
     nearest = np.full(values.shape, -1)
-    min_squares = np.full(values.shape, float(HALF_WIDTH**2))
+    min_squares = np.full(values.shape, float(half_width**2))
     for k in range(len(stations)):
         row = int(stations[k].imag)
         column = int(stations[k].real)
-        for i in range(max(row - HALF_WIDTH, 0), min(row + HALF_WIDTH + 1, values.shape[0])):
+        for i in range(max(row - half_width, 0), min(row + half_width + 1, values.shape[0])):
             for j in range(
-                max(column - HALF_WIDTH, 0), min(column + HALF_WIDTH + 1, values.shape[1])
+                max(column - half_width, 0), min(column + half_width + 1, values.shape[1])
             ):
                 offset = positions[i, j] - stations[k]
                 square = offset.real * offset.real + offset.imag * offset.imag

@@ -38,7 +38,8 @@ class BreakLine:
         sigma_height: The same in height.
         bend: The mean change of slope. NaN on a wall.
         step: A wall's mean height. NaN elsewhere.
-        closure: The mean of |f₂ − f₁|, the gap in height between the two patches.
+        closure: The mean of |f₂ − f₁|, the gap in height between the two patches. NaN without any.
+        rounding: The σ of the Gaussian that would round a sharp edge so. 0 for a sharp one.
     """
 
     positions: np.ndarray
@@ -49,6 +50,7 @@ class BreakLine:
     bend: float
     step: float
     closure: float
+    rounding: float = 0.0
 
     @property
     def length(self) -> float:
