@@ -1,17 +1,28 @@
-"""The accuracy and speed of break lines: `python -m benchmarks.breaklines accuracy|real|speed`."""
+"""Break lines: `python -m benchmarks.breaklines accuracy|snake|real|speed`."""
 
 import argparse
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import astuple, replace
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import geopandas
 import numpy as np
 import shapely
 
 from benchmarks.support.lines.creeks import write_heights
+from benchmarks.support.lines.earthworks import (
+    branching,
+    height_above_ground,
+    loose_ends,
+    poor_survey,
+    rounded,
+    smooth_hills,
+)
 from benchmarks.support.lines.errors import line_errors
 from benchmarks.support.lines.steps import breaklines_of, timed_with_cpu
 from benchmarks.support.tables import markdown
@@ -20,6 +31,7 @@ from data_catalog.options.breaklines import BreaklineOptions
 from flows.launch import run
 from infra.runtime import Runtime
 from models.geometry.grid import Grid
+from models.lines.breaklines import refinement
 from models.lines.scoring import score_lines
 from models.simulate.dike import Earthwork, dike, wall, winding
 
@@ -44,6 +56,28 @@ CASES: dict[str, tuple[Callable[[int], Earthwork], Survey]] = {
     ),
     "Ditch, 5 m wide": (lambda seed: winding(seed, (-2.5, 0, 2.5), (0, -1.2, 0)), Earthwork.points),
     "Wall, 2 m high": (wall, Earthwork.points),
+    "Raster smoothed by σ = 2 m": (dike, partial(rounded, sigma=2, smooth_noise=True)),
+    "Raster smoothed by σ = 3 m": (dike, partial(rounded, sigma=3, smooth_noise=True)),
+    "Ground rounded by σ = 2 m": (dike, partial(rounded, sigma=2)),
+    "Ground rounded by σ = 3 m": (dike, partial(rounded, sigma=3)),
+}
+BRANCHING = {"dikes": dike(0, 100), "ditches": winding(0, (-2.5, 0, 2.5), (0, -1.2, 0), 100)}
+# Poorly surveyed scenes, each with the ways in which its lines can be placed. A way is given as
+# the name in `models.lines.breaklines` that is replaced, and what replaces it.
+POOR_SCENES: dict[str, tuple[Callable[[int], Earthwork], dict[str, tuple[str, object] | None]]] = {
+    "Faint dike": (
+        lambda seed: dike(seed, height=1.5, run=4),
+        {
+            "snake": None,
+            "tracing": ("refinement._by_snake", refinement._by_tracing),
+            "neither": ("refinement._by_snake", lambda _, start: start),
+            "rough lines": ("refinement._by_snake", lambda _, start: 0 * start),
+        },
+    ),
+    "Wall, 1 m high": (
+        lambda seed: wall(seed, height=1),
+        {"snake": None, "no snake": ("walls.ITERATIONS", 0)},
+    ),
 }
 
 
@@ -71,6 +105,10 @@ def accuracy() -> None:
             sigmas = [(line.sigma_plan, line.sigma_height) for line in lines]
             stated = np.average(sigmas, axis=0, weights=[line.length for line in lines])
             errors = line_errors(lines, scene.lines())
+            if isinstance(survey, partial):  # the true edges lie off the rounded ground
+                errors = replace(
+                    errors, height_rms=height_above_ground(lines, scene, survey.keywords["sigma"])
+                )
             rows.append((*astuple(errors), *stated, len(lines), len(scene.lines())))
         complete, correct, mean, plan, height, sigma_plan, sigma_height, found, true = np.mean(
             rows, axis=0
@@ -86,6 +124,39 @@ def accuracy() -> None:
             f"{found * len(SEEDS):.0f} of {true * len(SEEDS):.0f}",
         ]
         print(f"| {' | '.join(cells)} |", flush=True)
+    empty = sum(not breaklines_of(*smooth_hills(seed)) for seed in range(100, 120))
+    print(f"Smooth hills: {empty} of 20 have no line", flush=True)
+    for name, section in BRANCHING.items():
+        counts = np.zeros(2, int)
+        for seed in SEEDS:
+            survey_points = branching(seed, section)
+            counts[0] += loose_ends(breaklines_of(*survey_points), section.size)
+            with mock.patch("tasks.lines.breaklines.joined", lambda lines, *_: lines):
+                counts[1] += loose_ends(breaklines_of(*survey_points), section.size)
+        print(f"Branching {name}: {counts[0]} loose ends, and {counts[1]} without joining")
+
+
+def snake() -> None:
+    """Prints what the snakes earn on faint edges in noisy points of uneven density, with gaps."""
+    for name, (make_scene, ways) in POOR_SCENES.items():
+        scenes = [make_scene(seed) for seed in SEEDS]
+        surveys = [poor_survey(scene, seed) for scene, seed in zip(scenes, SEEDS, strict=True)]
+        for way, change in ways.items():
+            with (
+                mock.patch(f"models.lines.breaklines.{change[0]}", change[1])
+                if change
+                else nullcontext()
+            ):
+                rows = [
+                    astuple(line_errors(breaklines_of(*points, rounded=False), scene.lines()))
+                    for scene, points in zip(scenes, surveys, strict=True)
+                ]
+            complete, correct, _, plan, height = np.mean(rows, axis=0)
+            print(
+                f"{name}, {way}: completeness {complete:.1%}, correctness {correct:.1%}, "
+                f"RMS {plan:.3f} m in plan and {height:.3f} m in height",
+                flush=True,
+            )
 
 
 def real(folder: Path) -> None:
@@ -144,7 +215,7 @@ def _write_dikes(path: Path, size: int) -> Path:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["accuracy", "real", "speed"])
+    parser.add_argument("what", choices=["accuracy", "snake", "real", "speed"])
     parser.add_argument(
         "--keep", type=Path, help="A folder in which the lines and their pictures stay."
     )
@@ -157,6 +228,8 @@ def main() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if arguments.what == "accuracy":
             accuracy()
+        elif arguments.what == "snake":
+            snake()
         elif arguments.what == "real":
             real(folder)
         else:

@@ -40,6 +40,7 @@ BREAKLINES_VERSION = 3
 SAMPLES = 9  # patches of ground in which the noise is measured
 MAX_TILE_POINTS = 1_500_000  # the tiles of a dense cloud shrink to this, which bounds the memory
 MIN_TILE_SIZE = 64  # cells, below which they do not shrink
+DETECTION_MARGIN = 3  # cells beyond the last point, in which an edge may still be found
 MAX_NODES = 30_000_000  # cells along edges, which are linked in memory
 NODES_FILE = "nodes.npy"
 VERTICES_FILE = "vertices.npy"
@@ -120,7 +121,9 @@ def detect_edges(
 ) -> list[Path]:
     """Finds the cells where the ground bends sharply. Returns a file of them for each tile."""
     cell = finder.scale.cell
-    tiles = [replace(block, pixel=1) for block in ground.blocks(cell, tile_size, margin=3 * cell)]
+    extent = _window_of(ground.bounds, cell).padded(DETECTION_MARGIN)
+    blocks = ground.blocks(cell, tile_size, margin=DETECTION_MARGIN * cell)
+    tiles = [tile for block in blocks if (tile := replace(block, pixel=1).overlap(extent))]
     files = [folder / str(number) / NODES_FILE for number in range(len(tiles))]
     calls = [
         (file.parent, partial(_detect, finder, read, tile, file))
@@ -198,6 +201,11 @@ def _refine(finder: Finder, ground: PointStore, batch: Batch, file: Path) -> Non
     save_array(file, finder.refine(partial(_read, ground), batch))
 
 
+def _window_of(bounds: Bounds, cell: float) -> Grid:
+    """The cells that contain these bounds in metres."""
+    return window_around(to_cells(np.array([complex(*bounds[:2]), complex(*bounds[2:])]), cell))
+
+
 def _read(ground: PointStore, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
     points = ground.within(bounds)
     return points["xy"], points["z"]
@@ -207,8 +215,7 @@ def _read_thinned(ground: PointStore, cell: float, bounds: Bounds) -> tuple[np.n
     """Like `_read`, but a dense cloud is read in blocks, and thinned to a point in each cell."""
     if ground.spacing > MIN_CELL_PER_SPACING * cell:
         return _read(ground, bounds)
-    corners = np.array([complex(*bounds[:2]), complex(*bounds[2:])])
-    window = window_around(to_cells(corners, cell))
+    window = _window_of(bounds, cell)
     positions = []
     heights = []
     for block in window.pieces(_fitting_tile_size(ground, cell, max(window.shape))):

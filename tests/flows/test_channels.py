@@ -5,10 +5,12 @@ import pytest
 import rasterio
 import shapely
 from affine import Affine
+from distributed import LocalCluster
 from PIL import Image
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
 from benchmarks.support.lines.creeks import CRS, creek, flat, write_heights
+from benchmarks.support.lines.valleys import valley
 from data_catalog.jobs.channels import open_channels
 from data_catalog.options.channels import ChannelOptions
 from data_catalog.readers.height_units import US_FOOT
@@ -138,6 +140,19 @@ def test_an_interrupted_run_resumes_with_the_tiles_that_are_left(run, dtm, monke
         run(dtm, tile_size=128)
     assert run(dtm, tile_size=128)[1].equals(whole)
     assert len(sampled) == len(set(sampled)) + 1
+
+
+@pytest.mark.slow
+def test_a_cluster_routes_the_same_stream_through_a_culvert(run, tmp_path):
+    scene = valley(0, 300, pixel=2, obstacle="road")
+    dtm = write_heights(tmp_path / "valley.tif", scene.heights, scene.grid)
+    _, local = run(dtm, tile_size=100)
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        result, table = run(dtm, tile_size=100, scheduler=cluster.scheduler_address)
+    assert table.equals(local)
+    assert (result.trees, table.catchment.max() > 40_000) == (1, True)
 
 
 def test_mistakes_are_answered_before_any_work(dtm, scene, tmp_path):

@@ -24,6 +24,16 @@ def rounded(scene: Earthwork, seed: int, sigma: float, smooth_noise: bool = Fals
     return positions, heights + np.random.default_rng(seed).normal(0, NOISE_M, len(heights))
 
 
+def height_above_ground(lines: list[BreakLine], scene: Earthwork, sigma: float) -> float:
+    """The RMS height of the lines' vertices above the ground of `rounded`, without its noise."""
+    side = int(scene.size)
+    sharp = scene.pixels(0, noise=0)[1].reshape(side, side)
+    ground = ndimage.gaussian_filter(sharp, sigma, mode="nearest")
+    x, y, z = np.vstack([line.vertices for line in lines]).T
+    on_ground = ndimage.map_coordinates(ground, [side - 0.5 - y, x - 0.5], mode="nearest")
+    return float(np.sqrt(np.mean((z - on_ground) ** 2)))
+
+
 def poor_survey(scene: Earthwork, seed: int) -> Survey:
     """Points with 0.12 m of noise, from 1.5 to 0.4 in a m², and gaps over a tenth of the ground."""
     positions, heights = scene.points(seed, noise=0.12)

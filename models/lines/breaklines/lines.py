@@ -20,7 +20,7 @@ KINDS: dict[tuple[int, bool], Kind] = {
     (1, True): "wall_foot",
 }
 # Ground that a polynomial fits so much better than a polyline is a smooth ridge or valley.
-MAX_ROUNDING = 0.45
+MAX_ROUNDING = 0.25
 MAX_GAP = 10  # stations without an edge that a line runs across
 # A line is a duplicate if this share of it lies within so many cells of a longer one.
 DUPLICATE_SHARE = 0.8

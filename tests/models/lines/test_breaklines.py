@@ -105,12 +105,7 @@ def test_bushes_and_pits_are_passed_over():
     assert min(errors.completeness, errors.correctness) > 0.95 and errors.height_rms < 0.04
 
 
-GAP_IN_THE_FOOT = pytest.mark.xfail(strict=True, reason="The foot comes in two pieces, 3 m apart.")
-
-
-@pytest.mark.parametrize(
-    ("seed", "drawn"), [(2, 0), pytest.param(1, 0, marks=GAP_IN_THE_FOOT), (1, 1), (1, 2)]
-)
+@pytest.mark.parametrize(("seed", "drawn"), [(2, 0), (1, 0), (1, 1), (1, 2)])
 def test_a_wall_has_one_top_and_one_foot_however_many_hints(seed, drawn):
     scene = wall(seed, SIZE)
     lines = breaklines_of(*scene.points(seed), hints=roughly(scene.lines())[:drawn] or None)

@@ -137,7 +137,7 @@ def test_the_shared_area_is_that_of_the_polygons(corners, first_span, second_spa
 
 
 def test_after_a_hot_run_the_state_is_a_forest_whose_energy_is_the_sum_of_its_changes():
-    scene = creek(1, 180)
+    scene = creek(1, 220)
     weights = Weights()
     observations = observations_of(scene.heights, scene.grid)
     forest = empty_forest(scene.grid.shape, 1000)

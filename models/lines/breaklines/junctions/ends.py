@@ -23,7 +23,7 @@ GRADIENT_ERROR = 0.6
 STRETCH_CELLS = 3.0
 ON_LINE = 1.2
 FLANK = 3.5
-MIN_FLANK_RISE = 0.04  # cells, in the mean of both faces: a bend of 0.03
+MIN_FLANK_RISE = 0.08  # cells, of the faces above the line: a bend of 0.09, or a wall's step
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,8 @@ class Ends:
         margin = direction * self.cell / 2
         way = shapely.LineString(as_pairs(np.array([start + margin, position - margin])))
         # A wall's other edge lies in the same place.
-        if not kind.startswith("wall") and len(self.shapes.query(way, "crosses")):
+        is_wall = kind.startswith("wall")
+        if not is_wall and len(self.shapes.query(way, "crosses")):
             return False
         if length <= STRETCH_CELLS * self.cell:
             return True
@@ -92,10 +93,10 @@ class Ends:
         on_way = np.interp(local.real, [0, length], [self.heights[end], height])
         sign = 1 if kind in ("toe", "wall_foot") else -1
         rises = sign * (heights - on_way)
-        return _is_edge(local / self.cell, rises / self.cell, length / self.cell)
+        return _is_edge(local / self.cell, rises / self.cell, length / self.cell, is_wall)
 
 
-def _is_edge(local: np.ndarray, rises: np.ndarray, length: float) -> bool:
+def _is_edge(local: np.ndarray, rises: np.ndarray, length: float, is_wall: bool) -> bool:
     """Whether a toe runs along the real axis, from 0 to `length`. All is in cells.
 
     `rises` are the heights of the points at `local` above it.
@@ -113,6 +114,8 @@ def _is_edge(local: np.ndarray, rises: np.ndarray, length: float) -> bool:
         rises[is_beside & (aside > ON_LINE) & (aside < FLANK)]
         for aside in (local.imag, -local.imag)
     ]
-    if not (has_points_at_tip and all(map(len, faces))):
+    if not (has_points_at_tip and is_near.any() and all(map(len, faces))):
         return False
-    return bool(np.mean([face.mean() for face in faces]) > MIN_FLANK_RISE)
+    left, right = (face.mean() for face in faces)
+    rise = abs(left - right) if is_wall else (left + right) / 2 - rises[is_near].mean()
+    return bool(rise > MIN_FLANK_RISE)

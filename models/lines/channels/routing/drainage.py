@@ -17,6 +17,7 @@ from models.lines.channels.routing.flood import Flood, accumulate, flood
 DEFAULT_CATCHMENT_M2 = 25_000
 MIN_CATCHMENT_CELLS = 20
 MIN_CONCAVITY_M = 0.1  # the least that counts as a valley's, however even the ground is
+VALLEY_SIZE_CELLS = 2, 100  # the limits of the σ over which concavity is measured
 STREAM_SPAN = 2.5  # pixels, until the cross-section is measured
 # Water is level to this much within five cells. It is made to fall by a trifle for each cell from
 # its shore, so that streams keep to its middle.
@@ -146,7 +147,7 @@ def _stream_cells(
     """
     if not may_start.any():
         return np.zeros(len(areas), bool)
-    valley_size = max(np.sqrt(catchment) / 3, 2)
+    valley_size = float(np.clip(np.sqrt(catchment) / 3, *VALLEY_SIZE_CELLS))
     smooth = ndimage.gaussian_filter(heights, SMOOTHING, mode="nearest")
     concavity = _blurred(smooth, valley_size) - smooth
     concavity /= max(np.percentile(np.abs(concavity[may_start]), 75), MIN_CONCAVITY_M)

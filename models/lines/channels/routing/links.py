@@ -76,7 +76,7 @@ def with_links(graph: Graph, drainage: Drainage) -> Graph:
     ends = ends[np.argsort(graph.nodes["bed"][ends], kind="stable")]
     for end in ends:
         if not has_stream[trees[end]]:
-            has_stream[trees[end]] = linker.link(end)
+            has_stream[trees[end]] = linker.link(int(end))
     return Graph(np.concatenate(linker.nodes), np.r_[graph.edges, path_edges(linker.paths)])
 
 
@@ -129,7 +129,7 @@ class _Linker:
         self.paths.append(np.r_[source, numbers, met_nodes[stop : stop + 1]])
         self._count += len(link)
         for cell, number in zip(cells[start:stop], numbers, strict=True):
-            self._linked[cell] = number, tree
+            self._linked[cell] = int(number), tree
         return True
 
     def _is_passable(self, rises: np.ndarray, depth: float) -> bool:
