@@ -80,13 +80,13 @@ def find_breaklines(
     size = _fitting_tile_size(ground, scale.cell, tile_size)
     read = partial(_read, ground)
     node_files = detect_edges(ground, read, finder, size, out.work("edges", inputs))
-    folder = out.work("breaklines", fingerprint(inputs, method, hints))
-    lines = intersect_patches(ground, finder, node_files, hints, size, folder)
     scales = RoundedFinder.scales(scale.cell, min_bend) if rounded else []
     rounded_lines = []
     for each in scales:
         folder = out.work("rounded", fingerprint(inputs, each))
         rounded_lines += find_rounded_edges(ground, each, tile_size, folder)
+    folder = out.work("breaklines", fingerprint(inputs, method, hints))
+    lines = intersect_patches(ground, finder, node_files, hints, size, folder)
     with progress.step("Joining lines"):
         if rounded_lines:
             lines = merged(lines, rounded_lines, scales[0].cell, drawn=hints is not None)

@@ -96,24 +96,38 @@ def cut_lines(
 
 
 def without_duplicates(lines: list[BreakLine], cell: float) -> list[BreakLine]:
-    """Drops lines that repeat a longer one of their kind, as when two hints lead to one edge."""
+    """Drops lines that repeat a longer one of their kind, as when two hints lead to one edge.
+
+    An end that repeats one is cut off, so that the two can be joined.
+    """
     distance = DUPLICATE_DISTANCE * cell
     shapes = np.array([shapely.LineString(line.vertices) for line in lines], object)
     tree = shapely.STRtree(shapes)
-    kept = set()
+    kept = {}
     for number in sorted(range(len(lines)), key=lambda number: -lines[number].length):
         line = lines[number]
         near = tree.query(shapes[number], "dwithin", distance)
         longer = [other for other in near if other in kept and lines[other].kind == line.kind]
         if longer:
-            samples = shapely.points(line.vertices[::4])
-            is_repeated = shapely.dwithin(
-                samples, shapely.multilinestrings(shapes[longer]), distance
-            )
+            others = shapely.multilinestrings(shapes[longer])
+            shapely.prepare(others)
+            is_repeated = shapely.dwithin(others, shapely.points(line.vertices), distance)
             if is_repeated.mean() >= DUPLICATE_SHARE:
                 continue
-        kept.add(number)
-    return [lines[number] for number in sorted(kept)]
+            line = _without_repeated_ends(line, is_repeated)
+            if len(line.positions) < MIN_LENGTH:
+                continue
+        kept[number] = line
+    return [kept[number] for number in sorted(kept)]
+
+
+def _without_repeated_ends(line: BreakLine, is_repeated: np.ndarray) -> BreakLine:
+    """Of a run of repeated vertices at either end, only the innermost stays. A ring has no ends."""
+    if line.positions[0] == line.positions[-1]:
+        return line
+    new = np.flatnonzero(~is_repeated)
+    part = slice(max(new[0] - 1, 0), new[-1] + 2)
+    return replace(line, positions=line.positions[part], heights=line.heights[part])
 
 
 def as_shapes(lines: Sequence[BreakLine]) -> np.ndarray:

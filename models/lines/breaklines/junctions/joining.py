@@ -11,6 +11,7 @@ from models.lines.breaklines.finder import Reader
 from models.lines.breaklines.junctions.ends import MAX_STEP_CELLS, Ends
 from models.lines.breaklines.lines import BreakLine
 
+NEAR_CELLS = 1.5  # within which an end meets what lies beside or behind it too
 MIN_FACING_COSINE = 0.85  # between a gap and both of its ends
 MIN_CROSSING_SINE = 0.4  # lines that meet at under 24° run beside each other, as a crown's do
 MIN_AHEAD_COSINE = 0.8  # between an end and the vertex of another line that it is led to
@@ -74,7 +75,7 @@ def _meetings(ends: Ends) -> tuple[np.ndarray, ...]:
     turn = -ends.headings[other] * ends.headings[one].conj()
     is_ahead = np.minimum(from_one.real, from_other.real) > MIN_FACING_COSINE * np.abs(step)
     is_ahead &= np.abs(step) < np.minimum(ends.reaches[one], ends.reaches[other])
-    is_facing = is_ahead | ((np.abs(step) < 1.5 * cell) & (turn.real > 0))
+    is_facing = is_ahead | ((np.abs(step) < NEAR_CELLS * cell) & (turn.real > 0))
     is_crossing = np.abs(turn.imag) > MIN_CROSSING_SINE
     sine = np.where(is_crossing, turn.imag, 1)
     to_corner = np.array([-from_other.imag, from_one.imag]) / sine
@@ -110,7 +111,7 @@ def _led_to_others(lines: list[BreakLine], ends: Ends, shared: set[complex]) -> 
             continue
         lengths, reached = ends.extended(end, positions[near])
         steps = (positions[near] - ends.positions[end]) * ends.headings[end].conj()
-        is_ahead = (steps.real > MIN_AHEAD_COSINE * lengths) | (lengths < 1.5 * cell)
+        is_ahead = (steps.real > MIN_AHEAD_COSINE * lengths) | (lengths < NEAR_CELLS * cell)
         crosses = np.abs((tangents[near] * ends.headings[end].conj()).imag) > MIN_CROSSING_SINE
         errors = ends.height_errors(end, lengths)
         agree = np.abs(reached - heights[near]) < MAX_STEP_CELLS * cell + errors
