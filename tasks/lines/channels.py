@@ -119,14 +119,11 @@ def stitch_tiles(job: ChannelJob, forests: dict[Grid, Path]) -> Graph:
 @step("connect")
 def connect_trees(job: ChannelJob, forest: Graph, drainage: Drainage | None) -> Streams:
     """Links trees through lakes, wetlands and culverts, and turns each towards its outlet."""
-    pixel = job.raster.grid.pixel
-    has_heights = not job.raster.is_image
     with progress.step("Connecting the channels"):
         if drainage:
             forest = with_links(without_bedless_tributaries(forest, drainage.head_size), drainage)
-        if has_heights:
-            forest = with_facing_ends_joined(forest, pixel)
-        return as_streams(forest, pixel, has_heights)
+            forest = with_facing_ends_joined(forest, drainage)
+        return as_streams(forest, job.raster.grid.pixel, has_heights=not job.raster.is_image)
 
 
 def _fingerprint(raster: ChannelRaster) -> str:

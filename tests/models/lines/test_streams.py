@@ -103,13 +103,20 @@ def test_only_ground_with_valleys_is_routed():
 
 
 @pytest.mark.parametrize(
-    ("start", "trees"), [(70, 1), (70 + 25j, 2), (110, 2)], ids=["facing", "aside", "far"]
+    ("start", "road", "trees"),
+    [(70, 2, 1), (70 + 25j, 2, 2), (70, 0, 2)],
+    ids=["facing", "aside", "heads without a road"],
 )
-def test_only_ends_that_face_each_other_are_a_culvert(start, trees):
-    along = np.arange(0, 51, 2.0)
+def test_only_ends_that_face_each_other_across_a_road_are_a_culvert(start, road, trees):
+    along = np.arange(0, 51, 2.0) + 5j
     edges = np.c_[np.arange(25), np.arange(1, 26)]
-    graph = Graph.concatenated([Graph.of(along + first, 4, edges) for first in (0j, start)])
-    assert with_facing_ends_joined(graph, 1).trees().max() + 1 == trees
+    graph = Graph.concatenated([Graph.of(along + first, 4, edges) for first in (0, start)])
+    graph.nodes["depth"] = 1
+    heights = np.ones((40, 130))
+    heights[:, 54:66] += road
+    no_hills = np.zeros(heights.shape, bool)
+    drainage = Drainage.of(lowest_pixels(heights, 1), Grid(1.0, 0, 0, 130, 40), 1, no_hills, None)
+    assert with_facing_ends_joined(graph, drainage).trees().max() + 1 == trees
 
 
 def test_a_line_scores_on_the_bed_and_not_on_a_bank():

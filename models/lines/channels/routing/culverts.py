@@ -35,18 +35,25 @@ def with_culverts(heights: np.ndarray, is_ground: np.ndarray, cell: float) -> np
     pits = pits[np.unique(bottoms[pits], return_index=True)[1]]
     cut = np.pad(heights, 1).astype("float64")
     pits = pits[np.argsort(cut.flat[pits], kind="stable")]
-    budgets = np.pad(depths, 1).flat[pits] * MAX_CUT_LENGTH_M / cell
-    _breach(cut.ravel(), cut.shape[1], first_states(is_ground).ravel(), pits, budgets)
+    states = first_states(is_ground).ravel()
+    pit_depths = np.pad(depths, 1).flat[pits]
+    _breach(cut.ravel(), cut.shape[1], states, pits, pit_depths, MAX_CUT_LENGTH_M / cell)
     return cut[1:-1, 1:-1]
 
 
 @numba.njit(nogil=True, cache=True)
 def _breach(
-    heights: np.ndarray, columns: int, states: np.ndarray, pits: np.ndarray, budgets: np.ndarray
+    heights: np.ndarray,
+    columns: int,
+    states: np.ndarray,
+    pits: np.ndarray,
+    depths: np.ndarray,
+    max_length: float,
 ) -> None:
-    """Dijkstra's search from each pit to a lower cell or the border. The way is cut in place.
+    """Dijkstra's search from each pit to a lower cell. The way is cut in place.
 
-    A way costs its heights above the pit, summed over its length in cells.
+    A way costs its heights above the pit, summed over its length in cells. The border of the data
+    ends a way too, where it lies below the pond's surface.
     """
     searched_by = np.full(len(heights), -1, np.int32)
     previous = np.empty(len(heights), np.int32)
@@ -55,6 +62,7 @@ def _breach(
     for number in range(len(pits)):
         pit = pits[number]
         bottom = heights[pit]
+        budget = depths[number] * max_length
         searched_by[pit] = number
         costs[pit] = 0.0
         heap = [(0.0, pit)]
@@ -62,7 +70,8 @@ def _breach(
             cost, cell = heapq.heappop(heap)
             if cost > costs[cell]:
                 continue
-            if heights[cell] < bottom or states[cell] == QUEUED:
+            is_outlet = states[cell] == QUEUED and heights[cell] <= bottom + depths[number]
+            if heights[cell] < bottom or is_outlet:
                 level = min(heights[cell], bottom)
                 while cell != pit:
                     heights[cell] = min(heights[cell], level)
@@ -74,7 +83,7 @@ def _breach(
                 above = max(heights[other] - bottom, 0.0) + STEP_COST_M
                 total = cost + above * (1.0 if k < 4 else 1.414)
                 is_better = searched_by[other] != number or total < costs[other]
-                if is_better and states[other] != VOID and total < budgets[number]:
+                if is_better and states[other] != VOID and total < budget:
                     searched_by[other] = number
                     costs[other] = total
                     previous[other] = cell

@@ -18,8 +18,9 @@ SMOOTHING_CELLS = 1.5  # takes the cells' steps out of a link
 # On flats, ground is dry above this share of a channel's depth. A link passes lakes and wetlands,
 # but no more dry ground than a road has: its crown, and so many metres for each of its height.
 DRY_SHARE = 0.5
-MAX_CROWN_M = 16.0
-MAX_WIDTH_PER_HEIGHT = 6.0
+MAX_CROWN_M = 10.0
+MAX_WIDTH_PER_HEIGHT = 10.0
+BED_CELLS = 20  # before a link, whose lowest is the channel's bed
 MIN_ONWARD_CELLS = 20  # in the other channel, or the water has only passed its mouth
 # Two ends are those of a culvert if they point at each other so well, and are about equally wide.
 MAX_CULVERT_M = 40.0
@@ -28,12 +29,13 @@ MAX_SPAN_RATIO = 2.0
 END_NODES = 8  # that count as a line's end
 
 
-def with_facing_ends_joined(graph: Graph, pixel: float) -> Graph:
-    """Joins channels that face each other across a road. `pixel` is in metres.
+def with_facing_ends_joined(graph: Graph, drainage: Drainage) -> Graph:
+    """Joins channels that face each other across a road.
 
     On flats the water may have no fall by which to find a culvert. Two trees whose water has
     been routed stay apart, since a divide lies between them.
     """
+    pixel = drainage.grid.pixel / drainage.factor
     nodes = graph.nodes
     is_free = (graph.degrees == 1) & ~nodes["open"] & ~nodes["routed"]
     paths = [path for path in graph.directed_chains() if is_free[path[0]]]
@@ -41,6 +43,7 @@ def with_facing_ends_joined(graph: Graph, pixel: float) -> Graph:
         return graph
     ends = np.array([path[0] for path in paths])
     headings = np.array([heading(nodes[path]) for path in paths])
+    depths = np.array([np.median(nodes["depth"][path[:END_NODES]]) for path in paths])
     log_spans = np.log([np.median(nodes["span"][path[:END_NODES]]) for path in paths])
     index = KDTree(as_pairs(nodes["at"][ends]))
     one, other = index.query_pairs(MAX_CULVERT_M / pixel, output_type="ndarray").T
@@ -49,14 +52,19 @@ def with_facing_ends_joined(graph: Graph, pixel: float) -> Graph:
     ahead = np.minimum((steps / headings[one]).real, -(steps / headings[other]).real)
     is_alike = np.abs(log_spans[one] - log_spans[other]) < np.log(MAX_SPAN_RATIO)
     is_culvert = (ahead > MIN_FACING_COSINE * gaps) & is_alike
-    pairs = ends[np.c_[one, other][is_culvert][np.argsort(gaps[is_culvert], kind="stable")]]
+    pairs = np.c_[one, other][is_culvert][np.argsort(gaps[is_culvert], kind="stable")]
 
     trees = graph.trees()
     trees[np.isin(trees, trees[nodes["routed"]])] = -1
     connected = DisjointSet(np.unique(trees))
     culverts = []
-    for pair in pairs:
-        if is_free[pair].all() and connected.merge(*trees[pair]):
+    for pair, depth in zip(ends[pairs], depths[pairs].mean(axis=1), strict=True):
+        first, last = nodes["at"][pair]
+        way = np.linspace(first, last, int(abs(last - first) / drainage.factor) + 1)
+        rises = drainage.heights[[drainage.cell_at(at) for at in way]] - nodes["bed"][pair].max()
+        is_dammed = rises.max() > depth  # and not two heads that fade towards a divide
+        is_road = is_dammed and _is_passable(rises, depth, drainage.grid.pixel)
+        if is_road and is_free[pair].all() and connected.merge(*trees[pair]):
             is_free[pair] = False
             culverts.append(pair)
     return Graph(nodes, np.vstack([graph.edges, *culverts]))
@@ -99,6 +107,12 @@ class _Linker:
         self._index = KDTree(as_pairs(graph.nodes["at"]))
         self._connected = DisjointSet(range(len(self._depths)))
         self._linked: dict[int, tuple[int, int]] = {}  # for a cell on a link, its node and tree
+        # Some of the routed streams have been pruned since.
+        cells = np.flatnonzero(drainage.is_stream)
+        distances, nearest = self._index.query(as_pairs(drainage.nodes_at(cells)["at"]))
+        near = graph.nodes[nearest]
+        is_drawn = near["routed"] & (distances < np.maximum(near["span"], drainage.factor))
+        self._stream_cells = set(cells[is_drawn].tolist())
 
     def link(self, end: int) -> bool:
         """Follows the water from this node of the graph. Returns whether that gave a link."""
@@ -113,10 +127,11 @@ class _Linker:
         start = np.flatnonzero(is_own[:stop]).max(initial=-1) + 1
         source = met_nodes[start - 1] if start > END_NODES else end
         if not self._drainage.is_hills[cells[0]]:
-            rises = way["bed"][start:stop] - way["bed"][max(start - 1, 0)]
+            bed = way["bed"][max(start - BED_CELLS, 0) : max(start, 1)].min()
+            rises = way["bed"][start:stop] - bed
             joins_stream = self._drainage.receivers[cells[-1]] >= 0 and len(on_others) > 0
             goes_on = joins_stream or len(on_others) >= MIN_ONWARD_CELLS
-            if not (goes_on and self._is_passable(rises, self._depths[tree])):
+            if not (goes_on and _is_passable(rises, self._depths[tree], self._drainage.grid.pixel)):
                 return False
 
         link = _unmeasured(way[start:stop])
@@ -132,17 +147,11 @@ class _Linker:
             self._linked[cell] = int(number), tree
         return True
 
-    def _is_passable(self, rises: np.ndarray, depth: float) -> bool:
-        """Whether cells that lie so far above a channel's bed are wet, but for a road."""
-        dry_length = (rises > DRY_SHARE * depth).sum() * self._drainage.grid.pixel
-        road_height = rises.max(initial=depth) - depth
-        return bool(dry_length <= MAX_CROWN_M + MAX_WIDTH_PER_HEIGHT * road_height)
-
     def _way_down(self, cell: int) -> np.ndarray:
         """The cells from this one to a stream, an earlier link or the border."""
         receivers = self._drainage.receivers
         cells = [cell]
-        while not (self._drainage.is_stream[cell] or cell in self._linked or receivers[cell] < 0):
+        while not (cell in self._stream_cells or cell in self._linked or receivers[cell] < 0):
             cell = int(receivers[cell])
             cells.append(cell)
         return np.array(cells)
@@ -153,11 +162,18 @@ class _Linker:
         is_met = distances < np.maximum(
             MEETING_PX, MEETING_SPANS * self._graph.nodes["span"][nearest]
         )
-        is_met[-1] |= self._drainage.is_stream[cells[-1]]
+        is_met[-1] |= cells[-1] in self._stream_cells
         trees = np.where(is_met, self.trees[nearest], -1)
         if cells[-1] in self._linked:
             nearest[-1], trees[-1] = self._linked[cells[-1]]
         return nearest, trees
+
+
+def _is_passable(rises: np.ndarray, depth: float, cell: float) -> bool:
+    """Whether cells that lie so far above a channel's bed are wet, but for a road. In metres."""
+    dry_length = (rises > DRY_SHARE * depth).sum() * cell
+    road_height = rises.max(initial=depth) - depth
+    return bool(dry_length <= MAX_CROWN_M + MAX_WIDTH_PER_HEIGHT * road_height)
 
 
 def _unmeasured(nodes: np.ndarray) -> np.ndarray:
