@@ -1,6 +1,7 @@
 """A real `kachel serve` on loopback, and a client for a Prefect server's REST API."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -12,7 +13,7 @@ import httpx
 import psutil
 
 from data_catalog.workspace.folder import Workspace
-from tests.support import command
+from tests.support import ROOT, command
 
 PREFECT = str(Path(sys.executable).with_name("prefect"))
 ENDED = ("COMPLETED", "FAILED", "CRASHED")
@@ -93,3 +94,24 @@ def serving(folder, **variables):
         finally:
             process.terminate()
             process.wait()
+
+
+def run_examples(heading, served, *replaced):
+    """Run the code under a heading of the manual against this server, with patterns replaced."""
+    manual = (ROOT / "docs/unattended.md").read_text()
+    section = manual.partition(f"## {heading}")[2].partition("\n## ")[0]
+    for pattern, replacement in replaced:
+        section, count = re.subn(pattern, replacement, section)
+        assert count == 1
+    environment = os.environ | {
+        "PREFECT_API_URL": f"{served.address}/api",
+        "PATH": f"{Path(PREFECT).parent}:{os.environ['PATH']}",
+    }
+    for block in section.split("```")[1::2]:
+        language, _, code = block.replace("http://127.0.0.1:4200", served.address).partition("\n")
+        subprocess.run(
+            [{"sh": "bash", "python": sys.executable}[language], "-c", code],
+            env=environment,
+            check=True,
+            timeout=300,
+        )

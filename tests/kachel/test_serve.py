@@ -6,13 +6,11 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import threading
 import time
 from contextlib import suppress
 from functools import partial
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 
 import httpx
 import psutil
@@ -22,7 +20,7 @@ import shapely
 from data_catalog.workspace.folder import Workspace
 from data_catalog.workspace.settings import Settings
 from data_catalog.writers.passes import predict_passes, utc
-from tests.kachel.serving import ENDED, PREFECT, serving
+from tests.kachel.serving import ENDED, PREFECT, run_examples, serving
 from tests.support import ROOT, omm_record, run_kachel, states, wait_for, write_polygons
 
 slow = pytest.mark.slow
@@ -69,27 +67,6 @@ def served(tmp_path_factory):
             lambda: served.runs("sweep", "COMPLETED") and served.runs("plan-passes", "COMPLETED")
         )
         yield served
-
-
-def run_examples(heading, served, *replaced):
-    """Run the code under a heading of the manual against this server, with patterns replaced."""
-    manual = (ROOT / "docs/unattended.md").read_text()
-    section = manual.partition(f"## {heading}")[2].partition("\n## ")[0]
-    for pattern, replacement in replaced:
-        section, count = re.subn(pattern, replacement, section)
-        assert count == 1
-    environment = os.environ | {
-        "PREFECT_API_URL": f"{served.address}/api",
-        "PATH": f"{Path(PREFECT).parent}:{os.environ['PATH']}",
-    }
-    for block in section.split("```")[1::2]:
-        language, _, code = block.replace("http://127.0.0.1:4200", served.address).partition("\n")
-        subprocess.run(
-            [{"sh": "bash", "python": sys.executable}[language], "-c", code],
-            env=environment,
-            check=True,
-            timeout=300,
-        )
 
 
 @pytest.fixture
