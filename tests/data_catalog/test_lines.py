@@ -102,6 +102,14 @@ def test_a_mask_is_met_by_pixels_or_along_its_outline(tmp_path, form):
     assert (outline.completeness, outline.correctness) == pytest.approx((0.5, 1))
 
 
+def test_a_masks_outline_along_the_sources_border_is_no_line(tmp_path):
+    values = np.zeros(GRID.shape, "uint8")
+    values[2:30, 2:-2] = 1
+    reference = opened(write_mask(tmp_path / "m.tif", values))
+    score = reference.compare(across(30), FRAME, AREA, 1, 1)[0].score
+    assert (score.completeness, score.correctness) == pytest.approx((1, 1))
+
+
 def test_useless_references_are_refused(tmp_path):
     geopandas.GeoSeries(across(9000), crs=FRAME.crs).to_file(tmp_path / "far.gpkg")
     write_mask(tmp_path / "heights.tif", np.arange(6000.0).reshape(GRID.shape))

@@ -26,6 +26,7 @@ BLOCK_PX = 1024  # masks are read and rasterised in blocks, which bounds the mem
 MAX_MASK_VALUES = 8  # a raster with more distinct values holds measurements, not classes
 MASK_SAMPLE_PX = 512  # the side of the thinned copy in which they are counted
 OUTLINE_TOLERANCE = 0.75  # pixels; takes the pixels' steps out of a mask's outline
+BORDER_PX = 2.5  # the source's area comes from an overview, which reaches beyond its last pixels
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Reference:
             return Comparison(reference=name, kind="lines", buffer_m=buffer, score=score), true
         marked, known = self._regions(frame, area)
         # Where the mask or the source ends, the mask's outline is no line on the ground.
-        interior = known.buffer(-pixel, join_style="mitre")
+        interior = known.buffer(-BORDER_PX * pixel, join_style="mitre")
         outline = single_lines(np.array([shapely.intersection(marked.boundary, interior)]))
         if widths is None:
             outline = shapely.simplify(outline, pixel * OUTLINE_TOLERANCE)
