@@ -8,7 +8,6 @@ from pathlib import Path
 import geopandas
 import numpy as np
 import rasterio
-from affine import Affine
 from scipy import ndimage
 
 from data_catalog.cache.store import atomic
@@ -20,6 +19,7 @@ from data_catalog.writers.output_folder import OutputFolder
 from models.errors import InputError
 from models.geometry.frame import MapFrame, utm_zone
 from models.geometry.grid import Bounds, Grid, block_mean, bounds_of
+from models.geometry.outlines import affine_of
 from models.mosaic.rectify.resample import resample
 from models.sensors.sensor import pixel_size
 from models.simulate.formation import OPTICAL_BLUR_PX, Strip
@@ -239,7 +239,6 @@ def write_town(town: Town, crs: str, out: OutputFolder, picture: str, footprints
 
 
 def _profile(grid: Grid, crs: str, dtype: str) -> dict:
-    west, _, _, north = grid.bounds
     return {
         "driver": "GTiff",
         "width": grid.columns,
@@ -247,7 +246,7 @@ def _profile(grid: Grid, crs: str, dtype: str) -> dict:
         "count": 3,
         "dtype": dtype,
         "crs": crs,
-        "transform": Affine(grid.pixel, 0, west, 0, -grid.pixel, north),
+        "transform": affine_of(grid),
         "nodata": 0,
         "tiled": True,
         "compress": "deflate",

@@ -101,6 +101,12 @@ class Grid:
         south = (self.row + 0.5 + np.arange(self.rows)) * self.pixel
         return east - 1j * south[:, None]
 
+    def flat_indices(self, points: np.ndarray) -> np.ndarray:
+        """The index in the flattened grid of each ground position's pixel, or of the nearest."""
+        pixels = self.to_pixel(points)
+        rows = pixels.imag.astype(int).clip(0, self.rows - 1)
+        return rows * self.columns + pixels.real.astype(int).clip(0, self.columns - 1)
+
     def totals(self, points: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Count the ground positions in each pixel, or sum their weights: (rows, columns)."""
         pixels = self.to_pixel(points)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from models.geometry.grid import as_pairs
+from models.geometry.outlines import runs_of
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Earthwork:
                 np.maximum(edge.real, edge.imag) <= self.size
             )
             vertices = np.c_[edge.real, edge.imag, self._ground(edge) + rise]
-            runs = np.flatnonzero(np.diff(np.r_[0, inside, 0])).reshape(-1, 2)
+            runs = runs_of(inside)
             lines += [vertices[start:stop] for start, stop in runs if stop - start > 1]
         return lines
 

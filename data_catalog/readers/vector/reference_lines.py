@@ -20,6 +20,7 @@ from data_catalog.reports.lines.result import Comparison
 from models.errors import InputError
 from models.geometry.frame import MapFrame
 from models.geometry.grid import Grid, as_complex, as_pairs
+from models.geometry.outlines import affine_of, polygons_of
 from models.lines.scoring import score_lines, score_pixels, single_lines
 
 BLOCK_PX = 1024  # masks are read and rasterised in blocks, which bounds the memory
@@ -150,8 +151,8 @@ class Reference:
                     ~np.ma.getmaskarray(values) | (dataset.nodata == 0)
                 )
                 offset = Affine.translation(block.column, block.row)
-                marked += _polygons(valid & (values.data != 0), offset)
-                known += _polygons(valid, offset)
+                marked += polygons_of(valid & (values.data != 0), offset)
+                known += polygons_of(valid, offset)
             matrix = np.reshape(tuple(_transform(dataset)), (3, 3))
         in_pixels = shapely.segmentize(np.array([_union(marked), _union(known)]), 64)
         in_crs = shapely.transform(in_pixels, lambda xy: xy @ matrix[:2, :2].T + matrix[:2, 2])
@@ -163,7 +164,7 @@ class Reference:
 
 def data_area(values: np.ndarray, grid: Grid) -> shapely.Geometry:
     """The polygons in which an overview (rows, columns) on `grid` is not NaN."""
-    return _union(_polygons(np.isfinite(values), _affine(grid)))
+    return _union(polygons_of(np.isfinite(values), affine_of(grid)))
 
 
 def _is_raster(path: Path) -> bool:
@@ -196,15 +197,6 @@ def _transform(dataset: rasterio.DatasetReader) -> Affine:
     return Affine.scale(1, -1) if dataset.transform.is_identity else dataset.transform
 
 
-def _affine(grid: Grid) -> Affine:
-    return Affine(grid.pixel, 0, grid.bounds[0], 0, -grid.pixel, grid.bounds[3])
-
-
-def _polygons(where: np.ndarray, transform: Affine) -> list[shapely.Geometry]:
-    traced = features.shapes(where.astype("uint8"), where, transform=transform)
-    return [shapely.geometry.shape(polygon) for polygon, _ in traced]
-
-
 def _union(polygons: list[shapely.Geometry]) -> shapely.Geometry:
     return shapely.union_all(polygons) if polygons else shapely.Polygon()
 
@@ -232,4 +224,4 @@ def _rasterise(index: shapely.STRtree, block: Grid) -> np.ndarray:
     near = near[shapely.area(near) > 0]
     if not len(near):
         return np.zeros(block.shape, bool)
-    return features.rasterize(near, block.shape, transform=_affine(block), dtype="uint8") > 0
+    return features.rasterize(near, block.shape, transform=affine_of(block), dtype="uint8") > 0

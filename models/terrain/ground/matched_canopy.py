@@ -137,7 +137,7 @@ def find_raised_canopy(window: FilterWindow, is_ground: np.ndarray) -> np.ndarra
 
     raised = height_above_open_land(coarse)
     cells = cells_of(coarse.grid, lowest.xy)
-    regions, _ = ndimage.label(~is_open & (is_occupied | _holds(coarse.grid, lowest.xy)))
+    regions, _ = ndimage.label(~is_open & (is_occupied | (_counts(coarse.grid, lowest.xy) > 0)))
     region_of_point = regions[coarse.cells]
     rough_cells = np.bincount(region_of_point, is_rough[coarse.cells])
     is_wooded = rough_cells > np.maximum(np.bincount(region_of_point) / 2, MIN_OPEN_CELLS)
@@ -190,15 +190,12 @@ def _roughness(points: LowestPoints, nearest: np.ndarray) -> np.ndarray:
     return ndimage.median_filter(abs(points.above)[nearest], NEIGHBOURHOOD_CELLS)
 
 
-def _holds(grid: Grid, xy: np.ndarray) -> np.ndarray:
-    """Mask the cells (rows, columns) that hold any of the positions."""
-    holds = np.zeros(grid.shape, bool)
-    holds[cells_of(grid, xy)] = True
-    return holds
+def _counts(grid: Grid, xy: np.ndarray) -> np.ndarray:
+    """The number of points in each cell (rows, columns)."""
+    numbers = np.ravel_multi_index(cells_of(grid, xy), grid.shape)
+    return np.bincount(numbers, minlength=grid.rows * grid.columns).reshape(grid.shape)
 
 
 def _local_count(grid: Grid, xy: np.ndarray) -> np.ndarray:
     """The mean number of points per cell (rows, columns) in each cell's neighbourhood."""
-    numbers = np.ravel_multi_index(cells_of(grid, xy), grid.shape)
-    counts = np.bincount(numbers, minlength=grid.rows * grid.columns).reshape(grid.shape)
-    return ndimage.uniform_filter(counts.astype(float), NEIGHBOURHOOD_CELLS)
+    return ndimage.uniform_filter(_counts(grid, xy).astype(float), NEIGHBOURHOOD_CELLS)

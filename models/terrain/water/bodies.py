@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 import shapely
-from affine import Affine
 from rasterio import features
 from scipy import ndimage
 
 from models.geometry.grid import Grid
+from models.geometry.outlines import affine_of
 from models.terrain.points import Role, as_points, concatenate_points, select
 
 # An outline stops short of the waterline by up to a cell of the search. So the water spreads over
@@ -72,20 +72,12 @@ class WaterBody:
         part = shapely.clip_by_rect(self.outline, *grid.padded(1).bounds)
         if part.is_empty:
             return np.zeros(grid.shape, bool)
-        return features.geometry_mask([part], grid.shape, _transform(grid), invert=True)
+        return features.geometry_mask([part], grid.shape, affine_of(grid), invert=True)
 
     def part_of(self, grid: Grid) -> Grid | None:
         """The window of a grid that it may reach with its fringe, if any."""
         margin = int(self.fringe / grid.pixel) + 1
         return Grid.covering(self.outline.bounds, grid.pixel).padded(margin).overlap(grid)
-
-
-def outlines_of(mask: np.ndarray, grid: Grid) -> list[shapely.Polygon]:
-    """The connected parts of a mask on `grid`, as polygons in metres."""
-    if not mask.any():
-        return []
-    shapes = features.shapes(mask.astype("u1"), mask, transform=_transform(grid))
-    return [shapely.geometry.shape(geometry) for geometry, _ in shapes]
 
 
 def bodies_near(bodies: Sequence[WaterBody], grid: Grid, margin: float = 0.0) -> list[WaterBody]:
@@ -119,10 +111,8 @@ def with_water_surfaces(points: np.ndarray, bodies: Sequence[WaterBody], grid: G
         observations.append(as_points(xy, body.surface.at(xy), body.sigma**-2, Role.GROUND))
         if body.is_still:
             is_still[part.within(grid)] |= cells
-    pixels = grid.to_pixel(points["xy"])
-    rows = pixels.imag.astype(int).clip(0, grid.rows - 1)
-    columns = pixels.real.astype(int).clip(0, grid.columns - 1)
-    return concatenate_points([select(points, ~is_still[rows, columns]), *observations])
+    on_land = ~is_still.flat[grid.flat_indices(points["xy"])]
+    return concatenate_points([select(points, on_land), *observations])
 
 
 def level_water(
@@ -158,8 +148,3 @@ def level_water(
             variance[within][cells] = np.maximum(variance[within][cells], body.sigma**2)
             classes[within][cells] = WaterClass.OTHER
     return classes
-
-
-def _transform(grid: Grid) -> Affine:
-    west, _, _, north = grid.bounds
-    return Affine(grid.pixel, 0, west, 0, -grid.pixel, north)

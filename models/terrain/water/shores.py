@@ -8,10 +8,10 @@ import shapely
 from scipy import ndimage
 
 from models.geometry.grid import Grid, as_pairs
+from models.geometry.outlines import affine_of, polygons_of
 from models.terrain.coverage import rasterise_points
 from models.terrain.points import Role, cell_means, concatenate_points, inside, select
 from models.terrain.source_model import SourceModel
-from models.terrain.water.bodies import outlines_of
 
 # A cell of the search holds about four points, so that few are empty by chance.
 CELL_SPACINGS = 2
@@ -105,14 +105,18 @@ def find_evidence(
 
     def means_in_voids(points: np.ndarray) -> np.ndarray:
         points = select(points, inside(points["xy"], block.bounds))
-        return cell_means(select(points, is_void.flat[_cells(window, points["xy"])]), block.pixel)
+        return cell_means(
+            select(points, is_void.flat[window.flat_indices(points["xy"])]), block.pixel
+        )
 
-    unclassed = select(ground, water_count.flat[_cells(window, ground["xy"])] == 0)
+    unclassed = select(ground, water_count.flat[window.flat_indices(ground["xy"])] == 0)
     over_bed = select(points, points["role"] == Role.WATER_OVER_BED)
     returns = concatenate_points([means_in_voids(each) for each in (unclassed, water, over_bed)])
-    shore = _shore(window, is_void, select(ground, ~is_void.flat[_cells(window, ground["xy"])]))
+    shore = _shore(
+        window, is_void, select(ground, ~is_void.flat[window.flat_indices(ground["xy"])])
+    )
     shore = shore[inside(shore["xy"], block.bounds)]
-    voids = outlines_of(is_void[core], block)
+    voids = polygons_of(is_void[core], affine_of(block))
     return WaterEvidence(voids, hull, shore, returns, means_in_voids(others))
 
 
@@ -129,7 +133,7 @@ def surfaces_at_levels(
     count = _sums(window, points["xy"])
     mean = _sums(window, points["xy"], points["z"]) / count.clip(1)
     top = np.full(window.shape, -np.inf)
-    np.maximum.at(top.ravel(), _cells(window, points["xy"]), points["z"].astype("f8"))
+    np.maximum.at(top.ravel(), window.flat_indices(points["xy"]), points["z"].astype("f8"))
     outlines = []
     for level in levels:
         is_on_level = (abs(mean - level) < MAX_SURFACE_OFFSET_M) & (top < level + MAX_SURFACE_TOP_M)
@@ -137,20 +141,13 @@ def surfaces_at_levels(
         is_surface = ndimage.binary_closing(is_on_level, np.ones((3, 3)))
         is_surface &= top < level + 2 * MAX_SURFACE_TOP_M
         is_surface = ndimage.binary_opening(is_surface, np.ones((MIN_VOID_CELLS, MIN_VOID_CELLS)))
-        outlines.append(outlines_of(is_surface[block.within(window)], block))
+        outlines.append(polygons_of(is_surface[block.within(window)], affine_of(block)))
     return outlines
-
-
-def _cells(grid: Grid, xy: np.ndarray) -> np.ndarray:
-    """The flat index of each position's cell."""
-    pixels = grid.to_pixel(xy)
-    rows = pixels.imag.astype(int).clip(0, grid.rows - 1)
-    return rows * grid.columns + pixels.real.astype(int).clip(0, grid.columns - 1)
 
 
 def _sums(grid: Grid, xy: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
     """The sum of the values in each cell (rows, columns), or the number of positions."""
-    return np.bincount(_cells(grid, xy), values, grid.rows * grid.columns).reshape(grid.shape)
+    return np.bincount(grid.flat_indices(xy), values, grid.rows * grid.columns).reshape(grid.shape)
 
 
 def _densely_covered(grid: Grid, xy: np.ndarray, spacing: float) -> np.ndarray:
@@ -160,7 +157,7 @@ def _densely_covered(grid: Grid, xy: np.ndarray, spacing: float) -> np.ndarray:
     density = ndimage.uniform_filter(count.astype("f4"), size) * (spacing / grid.pixel) ** 2
     if spacing > grid.pixel:
         return rasterise_points(
-            grid, xy[density.flat[_cells(grid, xy)] > MIN_LAND_DENSITY], spacing
+            grid, xy[density.flat[grid.flat_indices(xy)] > MIN_LAND_DENSITY], spacing
         )
     return (count > 0) & (density > MIN_LAND_DENSITY)
 
@@ -178,7 +175,7 @@ def _shore(grid: Grid, is_void: np.ndarray, ground: np.ndarray) -> np.ndarray:
     """`SHORE` records of the cells beside a void that have ground around them."""
     distance, nearest = ndimage.distance_transform_edt(~is_void, return_indices=True)
     lowest = np.full(grid.shape, np.inf)
-    np.minimum.at(lowest.ravel(), _cells(grid, ground["xy"]), ground["z"].astype("f8"))
+    np.minimum.at(lowest.ravel(), grid.flat_indices(ground["xy"]), ground["z"].astype("f8"))
     lowest = ndimage.minimum_filter(lowest, 3)
     is_shore = (distance == 1) & np.isfinite(lowest)
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
+from models.geometry.outlines import runs_of
 from models.lines.breaklines.cells import (
     Cells,
     bounds_in_metres,
@@ -177,7 +178,7 @@ def _between_corners(vertices: np.ndarray) -> list[np.ndarray]:
     stations = stations_along(vertices)
     bearings = np.unwrap(np.angle(np.gradient(stations)))
     turns = ndimage.morphological_gradient(bearings, HALF_LENGTH + 1, mode="nearest")
-    runs = np.flatnonzero(np.diff(np.r_[0, turns < MAX_TURN, 0])).reshape(-1, 2)
+    runs = runs_of(turns < MAX_TURN)
     return [
         smooth_stations(stations[start:stop], STIFFNESS)
         for start, stop in runs

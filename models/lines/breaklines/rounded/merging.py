@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from models.geometry.grid import as_pairs
+from models.geometry.outlines import runs_of
 from models.lines.breaklines.lines import BreakLine
 
 # In σ of a rounded line. Within the first, another line of its sign is the same edge. Within the
@@ -77,7 +78,7 @@ def _merged(
 
 def _long_runs(flags: np.ndarray) -> list[slice]:
     """The runs of true values that have `MIN_VERTICES`, or are all of the values."""
-    runs = np.flatnonzero(np.diff(np.r_[0, flags, 0])).reshape(-1, 2)
+    runs = runs_of(flags)
     return [
         slice(start, stop) for start, stop in runs if stop - start >= min(MIN_VERTICES, len(flags))
     ]
